@@ -3,7 +3,7 @@ PYTHON ?= python3
 DEMO := .venv-demo
 DEV := .venv
 
-.PHONY: demo test lint docs benchmarks
+.PHONY: demo test lint docs reference benchmarks
 
 demo: $(DEMO)/.installed
 	$(DEMO)/bin/python examples/digits.py
@@ -19,6 +19,9 @@ lint: $(DEV)/.installed
 
 docs: $(DEV)/.installed
 	$(DEV)/bin/mkdocs build --strict
+
+reference: $(DEV)/.installed
+	$(DEV)/bin/python tools/reference.py
 
 benchmarks: $(DEV)/.installed
 	$(DEV)/bin/python benchmarks/run.py

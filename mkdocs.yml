@@ -1,6 +1,5 @@
 site_name: qaffine-ml
 site_description: Trainable affine layers on quantum amplitudes
-exclude_docs: results/*.md
 
 theme:
   name: material
@@ -24,25 +23,11 @@ markdown_extensions:
   - tables
   - pymdownx.highlight
   - pymdownx.superfences
-  - pymdownx.snippets:
-      base_path: [docs]
-      check_paths: true
   - toc:
       permalink: true
 
 validation:
   anchors: warn
 
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            filters: ["!^_"]
-            members_order: source
-            merge_init_into_class: true
-            separate_signature: true
-            show_bases: false
-            show_root_heading: true
-            show_source: false
+hooks:
+  - tools/linked_scripts.py

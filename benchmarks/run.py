@@ -1,59 +1,68 @@
-"""Run the benchmarks, and write their tables and plots where the docs include them."""
+"""Run the benchmarks, and write their tables and plots into the manual.
+
+A suite is any module of this folder with a function `run(quick)`, which returns its tables by name,
+each a list of rows. `tables.py` shows how a page marks the place of one. A suite may also have
+`PLOTS`, which maps the name of a table to a function from its rows to a Matplotlib figure. That is
+saved as docs/results/NAME.png.
+"""
 
 import argparse
 import importlib
-import os
-import platform
-from importlib.metadata import version
+import re
 from pathlib import Path
 
+import plots
+import tables
 import torch
-from plots import PLOTS
 
-SUITES = ["speed", "gates", "shots", "noise", "sequences", "paper", "growth"]
-
-
-def cell(value: object) -> str:
-    if isinstance(value, float):
-        return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-    return f"{value:,}" if isinstance(value, int) else str(value)
+FOLDER = Path(__file__).resolve().parent
 
 
-def table(rows: list[dict]) -> str:
-    names = list(dict.fromkeys(name for row in rows for name in row))
-    lines = [names, ["---"] + ["--:"] * (len(names) - 1)]
-    lines += [[cell(row.get(name, "")) for name in names] for row in rows]
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+def suites() -> list[str]:
+    """Found by reading, since importing a suite may need a package that the others do not."""
+    return [
+        path.stem
+        for path in sorted(FOLDER.glob("*.py"))
+        if re.search(r"^def run\(\s*quick\b", path.read_text(encoding="utf-8"), re.MULTILINE)
+    ]
 
 
-def machine() -> str:
-    packages = ", ".join(
-        f"{p} {version(p)}" for p in ("pennylane", "pennylane-lightning", "torch", "qiskit")
+def measure(suite: str, pictures: Path, *, quick: bool) -> dict[str, list[dict]]:
+    """Run a suite, print its tables and save its plots. The tables come back as suite/name."""
+    module = importlib.import_module(suite)
+    torch.manual_seed(0)
+    results = module.run(quick)
+    for name, rows in results.items():
+        print(f"\n{suite}/{name}\n{tables.markdown(rows)}", flush=True)
+    pictures.mkdir(parents=True, exist_ok=True)
+    for name, plot in (plots.PLOTS | getattr(module, "PLOTS", {})).items():
+        if name in results:
+            plot(results[name]).savefig(pictures / f"{name}.png", dpi=100)
+    return {f"{suite}/{name}": rows for name, rows in results.items()}
+
+
+def main(argv: list[str] | None = None, docs: Path = tables.DOCS) -> None:
+    known = suites()
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(known)}; all by default")
+    parser.add_argument(
+        "--quick", action="store_true", help="tiny sizes; plots go to outputs/, and docs/ stays"
     )
-    cores = f"{os.cpu_count()} {platform.machine()} cores"
-    return f"{cores}, Python {platform.python_version()}, {packages}.\n"
+    arguments = parser.parse_args(argv)
+    if unknown := set(arguments.suites) - set(known):
+        parser.error(f"no such suite: {', '.join(sorted(unknown))}")
 
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; all by default")
-    parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
-    parser.add_argument("--output", type=Path, help="docs/results by default; outputs/ if quick")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.suites) - set(SUITES):
-        parser.error(f"no such suite: {', '.join(unknown)}")
-    output = arguments.output or Path(__file__).parents[1] / (
-        "outputs" if arguments.quick else "docs/results"
-    )
-    output.mkdir(parents=True, exist_ok=True)
-    (output / "machine.md").write_text(machine(), encoding="utf-8")
-    for suite in arguments.suites or SUITES:
-        torch.manual_seed(0)
-        for name, rows in importlib.import_module(suite).run(arguments.quick).items():
-            print(f"\n{name}\n{table(rows)}", end="", flush=True)
-            (output / f"{name}.md").write_text(table(rows), encoding="utf-8")
-            if name in PLOTS:
-                PLOTS[name](rows).savefig(output / f"{name}.png", dpi=100)
+    pages, homeless = tables.places(docs), []
+    pictures = docs.parent / "outputs" if arguments.quick else docs / "results"
+    for suite in dict.fromkeys(["machine", *(arguments.suites or known)]):
+        for name, rows in measure(suite, pictures, quick=arguments.quick).items():
+            if name not in pages:
+                homeless.append(name)
+            elif not arguments.quick:
+                tables.publish(pages[name], name, rows)
+    if homeless:
+        markers = "".join(f"\n<!-- table: {name} -->\n{tables.CLOSING}" for name in homeless)
+        raise SystemExit(f"No page has a place for some tables. Add to one in docs/:{markers}")
 
 
 if __name__ == "__main__":

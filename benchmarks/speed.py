@@ -7,7 +7,7 @@ from torch import nn
 
 import qaffine_ml as qa
 
-DENSE = [(4, 4, 32, 5), (16, 16, 256, 5), (64, 64, 256, 5), (256, 256, 256, 3), (784, 10, 64, 10)]
+DENSE = [(4, 4, 32), (16, 16, 256), (64, 64, 256), (256, 256, 256), (784, 10, 64)]
 # Where the measured response cannot serve: a single row, and a gradient from the adjoint circuit.
 HARD = [(4, 4, 1, "best"), (16, 16, 4, "best"), (16, 16, 256, "transpose")]
 
@@ -76,7 +76,7 @@ def emulator(shots: int | None, seconds: float) -> dict:
 def run(quick: bool = False) -> dict[str, list[dict]]:
     seconds, count = (0.01, 1) if quick else (3, None)
     return {
-        "dense": [dense(*case, seconds) | {"target": target} for *case, target in DENSE[:count]],
+        "dense": [dense(*case, seconds) for case in DENSE[:count]],
         "dense_hard": [dense(*case, seconds, method) for *case, method in HARD[:count]],
         "unitary": [unitary(qubits, 2 if quick else 32, seconds) for qubits in (4, 10)[:count]],
         "emulator": [emulator(shots, seconds) for shots in (None, 1000)[:count]],

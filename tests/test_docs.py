@@ -1,4 +1,4 @@
-"""Every Python block of the README, the manual and the docstrings runs.
+"""The manual reads as plain Markdown, and its Python blocks and those of the docstrings run.
 
 A block with a title, such as "needs an account", cannot run here and is only compiled.
 """
@@ -15,6 +15,7 @@ import matplotlib
 import numpy as np
 import pennylane as qml
 import pytest
+import reference
 import torch
 
 import qaffine_ml as qa
@@ -22,10 +23,9 @@ import qaffine_ml as qa
 matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^( *)```python(.*?)\n(.*?)^\1```", re.DOTALL | re.MULTILINE)
-TEXTS = {
-    path.name: path.read_text(encoding="utf-8")
-    for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
-}
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# The blocks of the reference are signatures, and the examples of the docstrings.
+TEXTS = {path.name: path.read_text(encoding="utf-8") for path in PAGES if path.name != "api.md"}
 TEXTS |= {name: inspect.cleandoc(getattr(qa, name).__doc__) for name in qa.__all__}
 
 
@@ -45,8 +45,46 @@ def test_the_drawing_in_the_manual_is_the_real_one():
     assert drawing in TEXTS["index.md"]
 
 
-def test_the_reference_lists_every_public_name():
-    assert sorted(re.findall(r"::: qaffine_ml\.(\w+)", TEXTS["api.md"])) == sorted(qa.__all__)
+def test_the_reference_is_current():
+    assert reference.PAGE.read_text(encoding="utf-8") == reference.page(), "Run `make reference`."
+
+
+def test_the_reference_covers_the_pinned_interface():
+    entries = re.split(r"^## (?:class )?", reference.page(), flags=re.MULTILINE)[1:]
+    entries = dict(entry.split("\n", 1) for entry in entries)
+    assert sorted(entries) == sorted(qa.__all__)
+    pinned = (ROOT / "tests" / "fixtures" / "interface.txt").read_text(encoding="utf-8")
+    for name, member in re.findall(r"^(\w+)\.(\w+)", pinned, re.MULTILINE):
+        parents = re.findall(r"A subclass of \[`(\w+)`", entries[name])
+        text = "".join(entries[owner] for owner in [name, *parents])
+        assert re.search(rf"^(### \w+\.{member}$|- `{member}`)", text, re.MULTILINE), member
+
+
+def outside_code(page):
+    return re.sub(r"(?ms)^ *```.*?^ *```", "", page.read_text(encoding="utf-8"))
+
+
+def anchors(page):
+    """Those of the headings, as a repository's viewer makes them."""
+    headings = re.findall(r"^#+ (.*)", outside_code(page), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_needs_no_build_and_its_links_resolve(page):
+    assert not re.search(r"^ *(--8<--|:::|!!!)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    text = re.sub(r"`[^`]*`", "", outside_code(page))
+    for link in re.findall(r"\]\((?!\w+:)([^)\s]+)\)", text):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), link
+
+
+def test_each_example_is_linked_from_the_manual():
+    manual = "".join(TEXTS.values())
+    scripts = [path.name for path in ROOT.glob("examples/[!_]*.py")]
+    assert [name for name in scripts if f"](../examples/{name})" not in manual] == []
 
 
 def test_the_readme_runs_from_a_wheel_outside_the_checkout(tmp_path):

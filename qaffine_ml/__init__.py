@@ -7,17 +7,17 @@ from qaffine_ml._limits import limits
 from qaffine_ml.analysis.penalty import success_penalty
 from qaffine_ml.analysis.pictures import draw, plot_estimate
 from qaffine_ml.analysis.resources import Resources, resources
-from qaffine_ml.circuits.template import Affine
+from qaffine_ml.devices.budget import Budget, BudgetExceededError
 from qaffine_ml.encodings.ansatz import AnsatzEncoding
 from qaffine_ml.encodings.base import Encoding
 from qaffine_ml.encodings.circulant import CirculantEncoding
 from qaffine_ml.encodings.diagonal import DiagonalEncoding
 from qaffine_ml.encodings.unitary import UnitaryEncoding
-from qaffine_ml.execution.budget import Budget, BudgetExceededError
-from qaffine_ml.execution.readouts import Estimate
 from qaffine_ml.nn.layer import AffineLayer
 from qaffine_ml.nn.models import convert, set_backend
 from qaffine_ml.nn.sequence import AffineSequence
+from qaffine_ml.readout.base import Estimate
+from qaffine_ml.template.affine import Affine
 
 __all__ = [
     "Affine",

@@ -10,7 +10,8 @@ from pennylane.operation import Operation
 import qaffine_ml as qa
 
 PUBLIC = Path(__file__).with_name("fixtures") / "interface.txt"
-LAYERS = ["analysis", "nn", "execution", "circuits", "encodings", "synthesis"]
+LAYERS = ["analysis", "template", "nn", "cost", "gradients", "readout", "devices"]
+LAYERS += ["circuits", "encodings", "synthesis"]
 
 
 def signature(function):

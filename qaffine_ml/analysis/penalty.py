@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from qaffine_ml._tensors import norm
-from qaffine_ml.execution.backend import off_the_record
+from qaffine_ml.devices.backend import off_the_record
 from qaffine_ml.nn.tracing import traced_rows
 
 
@@ -27,8 +27,8 @@ def success_penalty(model: nn.Module, x: Tensor) -> Tensor:
         ```
     """
     penalties = []
-    for _, call in traced_rows(model, x):
-        problem = call.in_precision(torch.float32)
+    for call in traced_rows(model, x):
+        problem = call.problem.in_precision(torch.float32)
         with off_the_record():
             length, scale = norm(problem.output()), problem.scale()
         # A row that is exactly zero counts as very unlikely, and one with nothing to load as free.

@@ -7,11 +7,11 @@ import pennylane as qml
 from torch import Tensor, nn
 
 from qaffine_ml._tensors import as_tensor, precise, to_numpy
-from qaffine_ml.analysis.resources import resources
-from qaffine_ml.circuits.circuit import gates_of
-from qaffine_ml.circuits.template import Affine
-from qaffine_ml.execution.backend import off_the_record
-from qaffine_ml.execution.readouts import Estimate
+from qaffine_ml.analysis.resources import entries_of
+from qaffine_ml.circuits.forms import as_gates, gate_stages
+from qaffine_ml.devices.backend import off_the_record
+from qaffine_ml.readout.base import Estimate
+from qaffine_ml.template.affine import Affine
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,17 +40,16 @@ def draw(model: nn.Module | Affine, x: Tensor | None = None, *, gates: bool = Fa
         ```
     """
     drawings = []
-    for entry in resources(model, x)._entries:
-        program = entry.programs[0]
+    for entry in entries_of(model, x):
+        circuit = entry.circuits[0]
         with off_the_record():
             ops = (
-                gates_of(program.stages)
+                as_gates(circuit)
                 if gates
-                else [_Box(s.label, s.wires) for s in program.stages]
+                else [_Box(s.label, s.wires) for s in gate_stages(circuit)]
             )
-            data = max(encoding._qubits for encoding in entry.quote.problem.encodings)
-            names = [f"ancilla {i}" for i in range(program.qubits - data)]
-            names += [f"data {i}" for i in range(data)]
+            names = [f"ancilla {i}" for i in range(circuit.ancillas)]
+            names += [f"data {i}" for i in range(circuit.data)]
             tape = qml.tape.QuantumScript([op.map_wires(dict(enumerate(names))) for op in ops])
             text = qml.drawer.tape_text(
                 tape, names, show_all_wires=True, decimals=2 if gates else None

@@ -1,53 +1,44 @@
 """What a model costs, without touching a device."""
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from numbers import Real
-from typing import Any
 
 import torch
-from pennylane.operation import Operator
 from torch import Tensor, nn
 
-from qaffine_ml._interfaces import Bridge
 from qaffine_ml._limits import LimitError
-from qaffine_ml.circuits.circuit import cnots_of, gates_of
-from qaffine_ml.circuits.template import Affine
-from qaffine_ml.execution.backend import Backend, off_the_record
-from qaffine_ml.execution.experiments import Experiment
-from qaffine_ml.execution.jobs import Program
-from qaffine_ml.execution.pricing import Quote
-from qaffine_ml.nn.tracing import quote, traced_rows
+from qaffine_ml.circuits.circuit import Circuit
+from qaffine_ml.cost import counting
+from qaffine_ml.cost.pricing import Quote
+from qaffine_ml.devices.backend import Backend, off_the_record
+from qaffine_ml.devices.budget import Bill
+from qaffine_ml.nn.tracing import traced_rows
+from qaffine_ml.readout.forward import AMPLITUDES
+from qaffine_ml.template.affine import Affine, as_experiment
 
 
-class _Entry:
+class Entry:
     """One call of one layer: a line of the table."""
 
     def __init__(
-        self,
-        name: str,
-        quote: Quote,
-        programs: list[Program],
-        spending: tuple[int, int],
-        success: Tensor,
+        self, name: str, quote: Quote, circuits: list[Circuit], bill: Bill, success: Tensor
     ) -> None:
-        self.name, self.quote, self.programs = name, quote, programs
-        self.circuits, self.shots = spending
+        self.name, self.quote, self.circuits, self.bill = name, quote, circuits, bill
         self.success_probability = float(success.min())
-        self.qubits = max(program.qubits for program in programs)
-        self.step_calls = max(sum(stage.is_step for stage in p.stages) for p in programs)
+        self.qubits = max(circuit.qubits for circuit in circuits)
+        self.step_calls = max(map(counting.step_calls, circuits))
 
     @cached_property
     def cnots(self) -> int:
         with off_the_record():
-            return max(cnots_of(program.stages) for program in self.programs)
+            return max(map(counting.cnots, self.circuits))
 
     @cached_property
     def depth(self) -> int:
         with off_the_record():
-            return max(_depth(gates_of(program.stages)) for program in self.programs)
+            return max(map(counting.depth, self.circuits))
 
 
 class Resources:
@@ -67,12 +58,12 @@ class Resources:
         success_probability (float): That every ancilla reads 0, in the worst row and layer.
     """
 
-    def __init__(self, entries: Sequence[_Entry]) -> None:
+    def __init__(self, entries: Sequence[Entry]) -> None:
         self._entries = entries
         self.qubits = max(entry.qubits for entry in entries)
         self.step_calls = max(entry.step_calls for entry in entries)
-        self.circuits = sum(entry.circuits for entry in entries)
-        self.shots = sum(entry.shots for entry in entries)
+        self.circuits = sum(entry.bill.circuits for entry in entries)
+        self.shots = sum(entry.bill.shots for entry in entries)
         self.success_probability = min(entry.success_probability for entry in entries)
 
     @property
@@ -103,7 +94,7 @@ class Resources:
         lines: list[tuple[str, ...]] = [
             ("layer", "qubits", "CNOTs", "depth", "step calls", "circuits", "shots", "success")
         ]
-        lines += [_line(entry.name, entry) for entry in self._entries]
+        lines += [_line(entry.name, Resources([entry])) for entry in self._entries]
         if len(self._entries) > 1:
             lines.append(_line("model", self))
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
@@ -129,46 +120,35 @@ def resources(model: nn.Module | Affine, x: Tensor | None = None) -> Resources:
         assert (cost.qubits, cost.cnots, cost.circuits, cost.shots) == (4, 16, 8, 8000)
         ```
     """
+    return Resources(entries_of(model, x))
+
+
+def entries_of(model: nn.Module | Affine, x: Tensor | None) -> list[Entry]:
     if isinstance(model, Affine):
         if x is not None:
             raise ValueError("An Affine holds its own x. Call resources(op) without one.")
         with off_the_record():
-            return Resources([_template_entry(model)])
+            return [_template_entry(model)]
     with torch.no_grad():
         calls = traced_rows(model, x)
     names = {module: name or type(module).__name__ for name, module in model.named_modules()}
     entries = []
     with off_the_record():
-        for module, call in calls:
-            price = quote(call)
-            name = names.get(module, type(module).__name__)
-            entries.append(
-                _Entry(name, price, price.as_gates(), price.spending(), price.success_probability())
-            )
-    return Resources(entries)
+        for module, settings, problem in calls:
+            name, quote = names.get(module, type(module).__name__), settings.quote(problem)
+            success = quote.success_probability()
+            entries.append(Entry(name, quote, quote.circuits(), quote.bill(), success))
+    return entries
 
 
-def _template_entry(op: Affine) -> _Entry:
-    recipe = op._recipe
-    problem = recipe.bound([tensor.detach() for tensor in Bridge(op.data).tensors])
-    plan = recipe.plan(problem)
-    experiment = Experiment(problem, plans=None if plan is None else [plan])
-    price = Quote(Backend("emulator"), problem, None, recipe.amplification)
+def _template_entry(op: Affine) -> Entry:
+    experiment = as_experiment(op)
+    quote = Quote(Backend("emulator"), AMPLITUDES, experiment.problem)
     success = experiment.ideal().sum(1).clamp(max=1)
-    return _Entry("Affine", price, experiment.programs(whole=False), (1, 0), success)
+    return Entry("Affine", quote, experiment.circuits(), Bill(1), success)
 
 
-def _depth(gates: Sequence[Operator]) -> int:
-    levels = Counter[Any]()
-    for gate in gates:
-        wires = gate.wires.labels
-        level = 1 + max(levels[wire] for wire in wires)
-        for wire in wires:
-            levels[wire] = level
-    return max(levels.values(), default=0)
-
-
-def _line(name: str, cost: _Entry | Resources) -> tuple[str, ...]:
+def _line(name: str, cost: Resources) -> tuple[str, ...]:
     def cell(field: str) -> str:
         try:
             return f"{getattr(cost, field):,}"

@@ -15,6 +15,8 @@ from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.circuits.rounds import Rounds
 from qaffine_ml.synthesis.logic import phase_estimate, phase_on
 
+AMPLIFICATIONS = (None, "final", "interleaved", "fixed-point")
+
 
 @dataclass(frozen=True)
 class Final:
@@ -28,13 +30,10 @@ class Final:
     length: float
     bound: float | None = None
 
-    def circuit(self, problem: Problem, probe: Tensor | None, *, whole: bool) -> Circuit:
-        plain = build(problem, probe=probe, whole=whole, invertible=True)
-        rounds = self._rounds(problem, probe)
-        flags = [wire for wire in range(plain.ancillas) if wire != plain.probe]
-        stages = amplified(plain.stages, rounds, flags, 0, range(plain.qubits))
+    def circuit(self, problem: Problem, probe: Tensor | None) -> Circuit:
+        plain, rounds = build(problem, probe=probe), self._rounds(problem, probe)
         scale = plain.scale / abs(rounds.factor(rounds.amplitude))
-        return replace(plain, stages=stages, scale=scale)
+        return replace(plain, rounds=rounds, scale=scale)
 
     def model(self, problem: Problem, probe: Tensor | None) -> tuple[Tensor, float]:
         """In closed form: the y that `circuit` really holds, and the scale that it really has."""

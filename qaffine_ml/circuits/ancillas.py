@@ -14,7 +14,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 
 from qaffine_ml.circuits.circuit import Stage
-from qaffine_ml.encodings.base import Encoding
+from qaffine_ml.encodings.block import Block
 
 
 @dataclass(frozen=True)
@@ -26,14 +26,14 @@ class Ancillas:
     stop: int
 
     @classmethod
-    def after(cls, start: int, encodings: Sequence[Encoding]) -> "Ancillas":
+    def after(cls, start: int, blocks: Sequence[Block]) -> "Ancillas":
         """Lay them out from the wire `start` on."""
-        widths = [encoding._width for encoding in encodings]
+        widths = [block.ancillas for block in blocks]
         total, widest = sum(widths), max(widths, default=0)
         counter = range(start, start + total.bit_length())
         if widest + len(counter) < total:
-            blocks = [range(counter.stop, counter.stop + width) for width in widths]
-            return cls(blocks, counter, counter.stop + widest)
+            shared = [range(counter.stop, counter.stop + width) for width in widths]
+            return cls(shared, counter, counter.stop + widest)
         edges = itertools.accumulate(widths, initial=start)
         return cls([range(*pair) for pair in itertools.pairwise(edges)], range(0), start + total)
 

@@ -1,16 +1,18 @@
 """A built circuit: named stages, whose operations and gates are made when first asked for."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from pennylane.operation import Operator
 from torch import Tensor
 
-from qaffine_ml._limits import check_limit
+from qaffine_ml.circuits.rounds import Rounds
+from qaffine_ml.encodings.block import Block
 from qaffine_ml.synthesis.lowering import inverse, lower
+
+Maker = Callable[[], list[Operator]]
 
 
 class Stage:
@@ -20,6 +22,7 @@ class Stage:
         label: Its name in a drawing.
         wires: The wires that it may touch.
         make: Makes the operations.
+        matrices: Makes a form that a simulator runs faster, or `None` if there is none.
         size: A rough count of its gates, known before they are made.
         is_step: Whether it counts as a call to a block encoding.
     """
@@ -28,8 +31,9 @@ class Stage:
         self,
         label: str,
         wires: Iterable[int | None],
-        make: Callable[[], list[Operator]],
+        make: Maker,
         *,
+        matrices: Callable[[], list[Operator] | None] | None = None,
         size: int = 0,
         is_step: bool = False,
     ) -> None:
@@ -37,28 +41,59 @@ class Stage:
         self.wires = [wire for wire in wires if wire is not None]
         self.size = size
         self.is_step = is_step
-        self._content: Callable[[], list[Operator]] | list[Operator] = make
+        self._make, self._make_matrices = make, matrices
 
-    @property
+    @cached_property
     def ops(self) -> list[Operator]:
-        if not isinstance(self._content, list):
-            self._content = self._content()
-        return self._content
+        """Small gates, and unitaries that decompose into them."""
+        return self._make()
 
     @cached_property
     def gates(self) -> list[Operator]:
         """The stage as RX, RY, RZ and CNOT."""
         return lower(self.ops)
 
+    @cached_property
+    def matrices(self) -> list[Operator]:
+        """The stage for a simulator."""
+        matrices = self._make_matrices() if self._make_matrices else None
+        return self.ops if matrices is None else matrices
+
     def inverse(self) -> "Stage":
         return _Inverse(self)
 
 
+class BlockStage(Stage):
+    """A block on its ancillas and data wires, where `control` reads 0."""
+
+    def __init__(self, block: Block, ancillas: range, data: range, control: int | None) -> None:
+        self.block, self.ancillas, self.data, self.control = block, ancillas, data, control
+        super().__init__(
+            "x" if block.prepares else "A",
+            [control, *ancillas, *data],
+            partial(block.gates, ancillas, data, control),
+            # Gradients flow through gates alone.
+            matrices=None if block.trainable else partial(block.matrices, ancillas, data, control),
+            size=block.gate_estimate,
+            is_step=not block.prepares,
+        )
+
+
+def block_stage(block: Block, ancillas: range, data: range, control: int | None) -> BlockStage:
+    """A block on the last wires of `data`. All rows and steps that put it there share the stage."""
+    place = (ancillas, data[-block.qubits :], control)
+    return block.cached(("stage", *place), lambda: BlockStage(block, *place))
+
+
 class _Inverse(Stage):
     def __init__(self, stage: Stage) -> None:
-        label = f"{stage.label}⁻¹"
         super().__init__(
-            label, stage.wires, lambda: inverse(stage.ops), size=stage.size, is_step=stage.is_step
+            f"{stage.label}⁻¹",
+            stage.wires,
+            lambda: inverse(stage.ops),
+            matrices=lambda: inverse(stage.matrices),
+            size=stage.size,
+            is_step=stage.is_step,
         )
         self._stage = stage
 
@@ -76,27 +111,24 @@ def undone(stages: list[Stage]) -> list[Stage]:
     return [inverses[stage] for stage in reversed(stages)]
 
 
-def gates_of(stages: Iterable[Stage]) -> list[Operator]:
-    """The stages as RX, RY, RZ and CNOT, within the gate limit."""
-    stages = list(stages)
-    check_limit("gates", sum(stage.size for stage in stages), "This circuit")
-    check_limit("gates", sum(len(stage.gates) for stage in stages), "This circuit")
-    return [gate for stage in stages for gate in stage.gates]
-
-
-def cnots_of(stages: Iterable[Stage]) -> int:
-    """Their CNOTs. Repeats are only counted, so an amplified circuit may be over the gate limit."""
-    repeats = Counter(stages)
-    check_limit("gates", sum(stage.size for stage in repeats), "This circuit")
-    return sum(n * sum(g.name == "CNOT" for g in stage.gates) for stage, n in repeats.items())
-
-
 @dataclass(frozen=True)
 class Circuit:
     """Stages on wires 0, 1, …: the ancillas, an index of the rows if there are several, the data.
 
     Where every ancilla reads 0, row r of the data holds y / scale[r]. With a probe u, it holds
     (y + u) / scale[r] there, and (y − u) / scale[r] where only the probe wire reads 1.
+
+    Attributes:
+        stages: Its parts, in order. `forms` turns them into what a device takes.
+        scale: One for each row.
+        ancillas: How many ancilla wires there are.
+        data: How many data wires.
+        width: The length of y.
+        index: How many index wires.
+        probe: The wire of the probe.
+        rounds: The amplification of all the stages.
+        basis: A Pauli word to measure the output in; empty for the plain outcomes.
+        probe_only: Whether the probe wire alone is measured.
     """
 
     stages: list[Stage]
@@ -106,6 +138,9 @@ class Circuit:
     width: int
     index: int = 0
     probe: int | None = None
+    rounds: Rounds | None = None
+    basis: str = ""
+    probe_only: bool = False
 
     @property
     def qubits(self) -> int:
@@ -116,11 +151,13 @@ class Circuit:
         return range(self.qubits - self.data, self.qubits)
 
     @property
-    def step_calls(self) -> int:
-        return sum(stage.is_step for stage in self.stages)
+    def measured(self) -> Sequence[Hashable]:
+        return [self.probe] if self.probe_only else range(self.qubits)
 
     def outcomes(self) -> list[int] | np.ndarray:
         """The basis states that hold the result: by probe value, then by row, then by entry."""
+        if self.probe_only or self.basis:
+            return list(range(2 ** (len(self.basis) or 1)))
         states = (
             (np.arange(len(self.scale))[:, None] << self.data) + np.arange(self.width)
         ).ravel()

@@ -25,8 +25,7 @@ from torch import Tensor
 from qaffine_ml._tensors import nonzero, norm, padded
 from qaffine_ml.circuits.amplification import amplified
 from qaffine_ml.circuits.ancillas import Ancillas
-from qaffine_ml.circuits.builder import block_stage
-from qaffine_ml.circuits.circuit import Circuit, Stage
+from qaffine_ml.circuits.circuit import Circuit, Stage, block_stage
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.circuits.rounds import Rounds
 from qaffine_ml.synthesis.logic import bits, flip, rotate_on
@@ -54,14 +53,14 @@ class Interleaved:
 
     lengths: tuple[float, ...]
 
-    def circuit(self, problem: Problem, probe: Tensor | None, *, whole: bool) -> Circuit:
+    def circuit(self, problem: Problem, probe: Tensor | None) -> Circuit:
         levels = self._levels(problem)
         register = _Register(problem, len(problem.biases) + (probe is not None))
         stages = register.load("x", 0, problem.x)
         branch = 0
-        for i, (level, encoding) in enumerate(zip(levels, problem.encodings, strict=True)):
-            block = partial(block_stage, encoding, register.ancillas.blocks[i], register.data)
-            stages += register.on(branch, partial(block, whole=whole))
+        for i, (level, block) in enumerate(zip(levels, problem.blocks, strict=True)):
+            place = (register.ancillas.blocks[i], register.data)
+            stages += register.on(branch, partial(block_stage, block, *place))
             stages += register.ancillas.count(i)
             if i in problem.biases:
                 branch += 1
@@ -89,8 +88,8 @@ class Interleaved:
         """
         y = problem.x
         levels = self._levels(problem)
-        for level, (encoding, bias) in zip(levels, problem.steps, strict=True):
-            y = encoding._apply(y) + (0 if bias is None else bias)
+        for level, (block, bias) in zip(levels, problem.steps, strict=True):
+            y = block.apply(y) + (0 if bias is None else bias)
             real = level.rounds.factor(float(norm(y)) / (level.plain or 1))
             believed = level.rounds.factor(level.rounds.amplitude)
             y = y * (real / believed) if not cmath.isclose(real, believed) else y
@@ -102,8 +101,8 @@ class Interleaved:
         lengths = (1.0,) * (len(problem.steps) - len(self.lengths)) + self.lengths
         scale, calls = float(norm(problem.x)), 0
         levels = []
-        for i, (encoding, length) in enumerate(zip(problem.encodings, lengths, strict=True)):
-            kept = float(encoding.alpha) * scale
+        for i, (block, length) in enumerate(zip(problem.blocks, lengths, strict=True)):
+            kept = float(block.alpha) * scale
             split, merge, plain = 0.0, 0.0, kept
             if i in problem.biases:
                 weights = _equal_weights if problem.weighting == "hadamard" else _optimal_weights
@@ -135,8 +134,8 @@ class _Register:
         self.last = last
         self.select = range(last.bit_length())
         self.flag = self.select.stop if last > 1 else None
-        self.ancillas = Ancillas.after(self.select.stop + (last > 1), problem.encodings)
-        qubits = max(encoding._qubits for encoding in problem.encodings)
+        self.ancillas = Ancillas.after(self.select.stop + (last > 1), problem.blocks)
+        qubits = max(block.qubits for block in problem.blocks)
         self.data = range(self.ancillas.stop, self.ancillas.stop + qubits)
 
     def code(self, branch: int) -> int:

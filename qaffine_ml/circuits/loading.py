@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import pennylane as qml
 import torch
@@ -9,6 +10,7 @@ from pennylane.operation import Operator
 from torch import Tensor
 
 from qaffine_ml._tensors import nonzero, norm, padded, promoted, qubits_for, root, to_numpy
+from qaffine_ml.circuits.circuit import Stage
 from qaffine_ml.synthesis.multiplexers import fresh_multiplexer
 from qaffine_ml.synthesis.states import prepare, smoothness
 from qaffine_ml.synthesis.tangents import state_tangent
@@ -22,19 +24,45 @@ class Branch:
         code: Its basis state on the register.
         amplitude: Shape (rows,).
         vector: Shape (entries,) or (rows, entries). Zeros stand for |0…0⟩.
+        waits: How many steps pass before the blocks act on it.
         singularity: Why the vector has no full derivative, if its maker knows a reason.
     """
 
     code: int
     amplitude: Tensor
     vector: Tensor
+    waits: int = 0
     singularity: str = ""
 
     def direction(self) -> Tensor:
         return self.vector / nonzero(norm(self.vector))[..., None]
 
 
-def load_whole(
+class Load(Stage):
+    """The first stage: all branches of a register, for one row or for an index of rows."""
+
+    def __init__(
+        self,
+        branches: Sequence[Branch],
+        register: Sequence[int],
+        index: range,
+        data: range,
+        *,
+        thermometer: bool,
+    ) -> None:
+        self.branches, self.register, self.index, self.data = branches, register, index, data
+        self.thermometer = thermometer
+        in_turn = thermometer and len(register) > 3
+        super().__init__(
+            "load",
+            [*register, *index, *data],
+            partial(_by_gates, branches, register, data, in_turn=in_turn),
+            matrices=partial(_as_state, branches, register, index, data),
+            size=2 * len(branches) * max(branch.vector.shape[-1] for branch in branches),
+        )
+
+
+def _as_state(
     branches: Sequence[Branch], register: Sequence[int], index: range, data: range
 ) -> list[Operator]:
     """One state preparation for all branches and all rows."""
@@ -43,7 +71,7 @@ def load_whole(
     return [qml.StatePrep(to_numpy(state), [*register, *index, *data])]
 
 
-def load_by_gates(
+def _by_gates(
     branches: Sequence[Branch], register: Sequence[int], data: range, *, in_turn: bool
 ) -> list[Operator]:
     """The amplitudes on the register, then the vectors, for one row.

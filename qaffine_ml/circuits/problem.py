@@ -10,8 +10,7 @@ from torch import Tensor
 
 from qaffine_ml._checks import is_finite
 from qaffine_ml._tensors import norm, promoted
-from qaffine_ml.encodings.base import Encoding
-from qaffine_ml.encodings.entrywise import Entrywise
+from qaffine_ml.encodings.block import Block
 
 WEIGHTINGS = ("optimal", "hadamard")
 
@@ -19,7 +18,7 @@ WEIGHTINGS = ("optimal", "hadamard")
 class Step(NamedTuple):
     """h ↦ A h + b."""
 
-    encoding: Encoding
+    block: Block
     bias: Tensor | None = None
 
 
@@ -34,23 +33,25 @@ class Problem:
         steps: The steps, first to last.
         weighting: How the terms are weighted in the circuit.
         embedding: If given, it maps a row of x to the state that the steps act on.
+        amplification: The kind that a layer asks for, if any.
     """
 
     x: Tensor
     steps: tuple[Step, ...]
     weighting: str = "optimal"
-    embedding: Callable[[Tensor], Encoding] | None = None
+    embedding: Callable[[Tensor], Block] | None = None
+    amplification: str | None = None
 
     @property
     def width(self) -> int:
         """The length of y."""
-        return (self.steps[-1].encoding if self.steps else self._embedded[0]).shape[0]
+        return (self.steps[-1].block if self.steps else self._embedded[0]).shape[0]
 
     @cached_property
-    def encodings(self) -> list[Encoding]:
+    def blocks(self) -> list[Block]:
         """The blocks as the circuit runs them. The paper's circuit never scales an A up."""
-        encodings = [step.encoding for step in self.steps]
-        return [e._loosened(1.0) for e in encodings] if self.weighting == "hadamard" else encodings
+        blocks = [step.block for step in self.steps]
+        return [b.loosened(1.0) for b in blocks] if self.weighting == "hadamard" else blocks
 
     @cached_property
     def biases(self) -> dict[int, Tensor]:
@@ -61,8 +62,22 @@ class Problem:
     def is_complex(self) -> bool:
         if any(vector.is_complex() for vector in (self.x, *self.biases.values())):
             return True
-        encodings = [step.encoding for step in self.steps]
-        return any(encoding._is_complex() for encoding in (*encodings, *self._embedded))
+        blocks = [step.block for step in self.steps]
+        return any(block.is_complex for block in (*blocks, *self._embedded))
+
+    def tensors(self) -> list[Tensor]:
+        """All that a gradient can be asked of: x, then `tensors_of` the steps."""
+        return [self.x, *tensors_of(self.steps)]
+
+    def around(self, tensors: Iterable[Tensor]) -> "Problem":
+        """The same problem around other values, given in the order of `tensors`."""
+        x, *rest = tensors
+        return replace(self, x=x, steps=with_tensors(self.steps, rest))
+
+    def in_precision(self, dtype: torch.dtype, device: str | None = None) -> "Problem":
+        """In at least this precision, with its gradients."""
+        tensors = self.tensors()
+        return self.around(t.to(device, torch.promote_types(t.dtype, dtype)) for t in tensors)
 
     def row(self, index: int) -> "Problem":
         """One row alone, with any embedding as a first step from |0…0⟩."""
@@ -76,18 +91,18 @@ class Problem:
 
     def linear(self, x: Tensor) -> "Problem":
         """The same matrices on other rows, with no bias."""
-        return Problem(x, tuple(Step(step.encoding) for step in self.steps))
+        return Problem(x, tuple(Step(step.block) for step in self.steps))
 
     def trajectory(self) -> Iterator[Tensor]:
         """The closed form: the rows before the first step and after each."""
         rows = self.x
         if self.embedding is not None:
             one = rows.real.new_ones(1, 1)
-            states = [state._apply(one) for state in self._embedded]
+            states = [state.apply(one) for state in self._embedded]
             rows = torch.cat(promoted(*states))[: len(rows)]
         yield rows
-        for encoding, bias in self.steps:
-            rows = encoding._apply(rows)
+        for block, bias in self.steps:
+            rows = block.apply(rows)
             rows = rows if bias is None else rows + bias
             yield rows
 
@@ -99,8 +114,8 @@ class Problem:
     def gains(self) -> Tensor:
         """Entry j is the product of α over steps j, j + 1, …; the last entry is 1."""
         one = self.x.real.new_ones(())
-        alphas = {e: checked_alpha(e) * one for e in set(self.encodings)}
-        factors = torch.stack([one, *(alphas[e] for e in reversed(self.encodings))])
+        alphas = {block: block.alpha * one for block in set(self.blocks)}
+        factors = torch.stack([one, *(alphas[block] for block in reversed(self.blocks))])
         return factors.cumprod(0).flip(0)
 
     @cached_property
@@ -127,7 +142,7 @@ class Problem:
         return norm(self.terms) * (2.0**count / (count + 1) ** 0.5)
 
     @cached_property
-    def _embedded(self) -> list[Encoding]:
+    def _embedded(self) -> list[Block]:
         if self.embedding is None:
             return []
         # An empty batch still has a width and a dtype.
@@ -135,33 +150,23 @@ class Problem:
         return [self.embedding(row) for row in rows]
 
 
-def checked_alpha(encoding: Encoding) -> Tensor | float:
-    alpha = encoding.alpha
-    if isinstance(encoding, Entrywise):  # A norm.
-        return alpha
-    if not torch.func.debug_unwrap(torch.as_tensor(alpha >= 0)).all():
-        name = type(encoding).__name__
-        raise ValueError(f"The alpha of {name} must be 0 or more; got {alpha}.")
-    return alpha
-
-
 def tensors_of(steps: Sequence[Step]) -> list[Tensor]:
     """The parameters and biases of the steps. A step that repeats counts once."""
     tensors = []
-    for encoding in _distinct(step.encoding for step in steps):
-        tensors += encoding.parameters.values()
+    for block in _distinct(step.block for step in steps):
+        tensors += block.parameters.values()
     return tensors + _distinct(step.bias for step in steps)
 
 
 def with_tensors(steps: Sequence[Step], tensors: Iterable[Tensor]) -> tuple[Step, ...]:
     """The same steps around other values, given in the order of `tensors_of`."""
     values = iter(tensors)
-    encodings = {
-        id(encoding): encoding._bind({name: next(values) for name in encoding.parameters})
-        for encoding in _distinct(step.encoding for step in steps)
+    blocks = {
+        id(block): block.bound({name: next(values) for name in block.parameters})
+        for block in _distinct(step.block for step in steps)
     }
     biases = {id(bias): next(values) for bias in _distinct(step.bias for step in steps)}
-    return tuple(Step(encodings[id(e)], biases.get(id(b))) for e, b in steps)
+    return tuple(Step(blocks[id(block)], biases.get(id(bias))) for block, bias in steps)
 
 
 def _distinct(items: Iterable[object]) -> list:

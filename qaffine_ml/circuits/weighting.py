@@ -17,9 +17,9 @@ from qaffine_ml._tensors import nonzero, norm, root, to_numpy
 from qaffine_ml.circuits.circuit import Stage
 from qaffine_ml.synthesis.logic import clear_flag
 from qaffine_ml.synthesis.lowering import inverse
+from qaffine_ml.synthesis.matrices import matrix_op, reflection
 from qaffine_ml.synthesis.multiplexers import multiplexer
 from qaffine_ml.synthesis.states import prepare
-from qaffine_ml.synthesis.whole import matrix_op, reflection
 
 
 class Weighting(ABC):
@@ -63,8 +63,12 @@ class Weighting(ABC):
         return []
 
     @abstractmethod
-    def merge(self, probe: int | None, *, whole: bool) -> list[Operator]:
+    def merge(self, probe: int | None) -> list[Operator]:
         """Add the branches on |0…0⟩. Where `probe` reads 1, move the last branch there instead."""
+
+    def merge_matrices(self, probe: int | None) -> list[Operator] | None:
+        """The merge for a simulator, if there is a better one than its gates."""
+        return None
 
 
 class Optimal(Weighting):
@@ -100,16 +104,24 @@ class Optimal(Weighting):
 
         return [Stage("enter", [*select, flag], make)]
 
-    def merge(self, probe: int | None, *, whole: bool) -> list[Operator]:
-        codes = [self.code(term) for term in range(self.biases + 1)]
+    def merge(self, probe: int | None) -> list[Operator]:
         table = torch.zeros(1 if probe is None else 2, 2 ** len(self.select), dtype=torch.float64)
-        table[0, codes] = self.merged
+        table[0] = self._weights()
         if probe is not None:
-            table[1, codes[-1]] = 1
+            table[1, self.code(self.biases)] = 1
             return inverse(prepare(table, [probe], self.select))
-        if whole and len(self.select) <= 10:
-            return [matrix_op(reflection(to_numpy(table[0])), self.select, {})]
         return inverse(prepare(table, [], self.select))
+
+    def merge_matrices(self, probe: int | None) -> list[Operator] | None:
+        if probe is not None or len(self.select) > 10:
+            return None
+        return [matrix_op(reflection(to_numpy(self._weights())), self.select, {})]
+
+    def _weights(self) -> Tensor:
+        """The amplitudes sⱼ, at their basis states of the register."""
+        weights = torch.zeros(2 ** len(self.select), dtype=torch.float64)
+        weights[[self.code(term) for term in range(self.biases + 1)]] = self.merged
+        return weights
 
 
 class Hadamard(Weighting):
@@ -125,7 +137,7 @@ class Hadamard(Weighting):
         self.merged = torch.full_like(terms[0], 0.5 ** (self.biases / 2))
         self.fill = (self.biases + 1) / 2**self.biases
 
-    def merge(self, probe: int | None, *, whole: bool) -> list[Operator]:
+    def merge(self, probe: int | None) -> list[Operator]:
         gates = []
         for wire in self.select:
             last = wire == self.select[-1]

@@ -7,7 +7,9 @@ import pennylane as qml
 from pennylane.operation import Operator
 from torch import Tensor
 
+from qaffine_ml._tensors import qubits_for
 from qaffine_ml.encodings.base import Encoding
+from qaffine_ml.encodings.block import Block, block_of
 from qaffine_ml.encodings.diagonal import vector_length
 from qaffine_ml.encodings.unitary import corner_shape, phase_gate, rotation_layers
 from qaffine_ml.synthesis.block import queued
@@ -32,8 +34,6 @@ class AnsatzEncoding(Encoding):
             ancilla.
     """
 
-    _cancelling = frozenset({"CZ", "CNOT"})
-
     def __init__(
         self,
         left: Any,
@@ -55,8 +55,9 @@ class AnsatzEncoding(Encoding):
             log_gain=log_gain,
             **optional,
         )
-        if (terms := vector_length("singular", singular)) > 2**self._qubits:
-            raise ValueError(f"singular must have at most {2**self._qubits} entries; got {terms}.")
+        most = 2 ** qubits_for(max(shape))
+        if (terms := vector_length("singular", singular)) > most:
+            raise ValueError(f"singular must have at most {most} entries; got {terms}.")
 
     @property
     def alpha(self) -> Tensor:
@@ -72,9 +73,17 @@ class AnsatzEncoding(Encoding):
             ]
         return queued(gates)
 
-    def _is_complex(self) -> bool:
+
+class _AnsatzBlock(Block):
+    cancelling = frozenset({"CZ", "CNOT"})
+
+    @property
+    def is_complex(self) -> bool:
         sides = (self.parameters["left"], self.parameters["right"])
         return any(side.ndim == 3 for side in sides) or "phase" in self.parameters
+
+
+block_of.register(AnsatzEncoding, _AnsatzBlock)
 
 
 def _walsh_series(coefficients: Tensor, data: Wires, ancilla: Any) -> list[Operator]:

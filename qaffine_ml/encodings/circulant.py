@@ -10,10 +10,12 @@ from pennylane.operation import Operator
 from torch import Tensor
 from torch.fft import fft, ifft
 
-from qaffine_ml._tensors import padded, qubits_for
-from qaffine_ml.encodings.diagonal import diagonal_block, vector_length
-from qaffine_ml.encodings.entrywise import Entrywise
+from qaffine_ml._tensors import padded, qubits_for, to_numpy
+from qaffine_ml.encodings.block import block_of
+from qaffine_ml.encodings.diagonal import damping_gates, vector_length
+from qaffine_ml.encodings.entrywise import Entrywise, EntrywiseBlock
 from qaffine_ml.synthesis.lowering import inverse
+from qaffine_ml.synthesis.matrices import damping, where_zero
 from qaffine_ml.synthesis.multiplexers import Wires
 
 
@@ -33,46 +35,59 @@ class CirculantEncoding(Entrywise):
 
     def adjoint(self) -> "CirculantEncoding":
         reflected = [-i % self.shape[0] for i in range(self.shape[0])]
-        return CirculantEncoding(qml.math.conj(self._entries[reflected]))
+        return CirculantEncoding(qml.math.conj(self.parameters["kernel"][reflected]))
+
+
+class _CirculantBlock(EntrywiseBlock):
+    """The transforms cancel wherever the diagonal does not act, so they need no control."""
 
     @property
-    def _qubits(self) -> int:
+    def qubits(self) -> int:
         size = self.shape[0]
         return qubits_for(size) + (size.bit_count() > 1)
 
     @property
-    def _spills(self) -> bool:
-        return self.shape[0] < 2**self._qubits
+    def spills(self) -> bool:
+        return self.shape[0] < 2**self.qubits
+
+    @property
+    def gate_estimate(self) -> int:
+        return 8 * 2**self.qubits
+
+    def least_alpha(self) -> Tensor:
+        return self._spectrum().abs().max()
+
+    def apply(self, rows: Tensor) -> Tensor:
+        if not len(rows):  # The FFT refuses an empty batch.
+            return rows * self.entries
+        result = ifft(fft(_transformable(rows)) * fft(_transformable(self.entries)))
+        return result if rows.is_complex() or self.is_complex else result.real
+
+    def entry_gradient(self, rows: Tensor, cotangents: Tensor) -> Tensor:
+        return ifft((fft(cotangents) * fft(rows).conj()).sum(0))
+
+    def unflagged(self, ancillas: Wires, data: Wires, control: Hashable | None) -> list[Operator]:
+        fourier = fourier_gates(data)
+        diagonal = damping_gates(
+            self.over_alpha(self._spectrum()), ancillas[0], data[::-1], control
+        )
+        return fourier + diagonal + inverse(fourier)
+
+    def matrices(
+        self, ancillas: Wires, data: Wires, control: Hashable | None
+    ) -> list[Operator] | None:
+        fourier, spectrum = fourier_gates(data), to_numpy(self.over_alpha(self._spectrum()))
+        diagonal = damping(spectrum, ancillas[0], data[::-1], where_zero(control))
+        return fourier + diagonal + inverse(fourier) + self._flag(ancillas, data, control)
 
     def _spectrum(self) -> Tensor:
-        column, size = _transformable(self._entries), 2**self._qubits
-        if self._spills:
+        column, size = _transformable(self.entries), 2**self.qubits
+        if self.spills:
             column = torch.cat([padded(column, size - len(column) + 1), column[1:]])
         return ifft(column, norm="forward")
 
-    def _norm(self) -> Tensor:
-        return self._spectrum().abs().max()
 
-    def _apply(self, rows: Tensor) -> Tensor:
-        if not len(rows):  # The FFT refuses an empty batch.
-            return rows * self._entries
-        result = ifft(fft(_transformable(rows)) * fft(_transformable(self._entries)))
-        return result if rows.is_complex() or self._is_complex() else result.real
-
-    def _pullback(self, rows: Tensor, cotangents: Tensor) -> Tensor:
-        return ifft((fft(cotangents) * fft(rows).conj()).sum(0))
-
-    def _gate_estimate(self) -> int:
-        return 8 * 2**self._qubits
-
-    def _controlled(
-        self, ancillas: Wires, data: Wires, control: Hashable | None, *, whole: bool
-    ) -> list[Operator]:
-        # The two transforms cancel wherever the diagonal does not act, so they need no control.
-        fourier = _fourier_gates(data)
-        entries = self._ratio(self._spectrum())
-        diagonal = diagonal_block(entries, ancillas[0], data[::-1], control, whole=whole)
-        return fourier + diagonal + inverse(fourier)
+block_of.register(CirculantEncoding, _CirculantBlock)
 
 
 def _transformable(tensor: Tensor) -> Tensor:
@@ -80,7 +95,7 @@ def _transformable(tensor: Tensor) -> Tensor:
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
 
 
-def _fourier_gates(wires: Wires) -> list[Operator]:
+def fourier_gates(wires: Wires) -> list[Operator]:
     """`qml.QFT` without its closing swaps: the result is on the wires in reverse."""
     gates = []
     for i, target in enumerate(wires):

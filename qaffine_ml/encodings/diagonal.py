@@ -10,9 +10,10 @@ from pennylane.operation import Operator
 from torch import Tensor
 
 from qaffine_ml._tensors import as_tensor, nonzero, padded, to_numpy
-from qaffine_ml.encodings.entrywise import Entrywise
+from qaffine_ml.encodings.block import block_of
+from qaffine_ml.encodings.entrywise import Entrywise, EntrywiseBlock
+from qaffine_ml.synthesis.matrices import damping, where_zero
 from qaffine_ml.synthesis.multiplexers import Wires, multiplexer
-from qaffine_ml.synthesis.whole import damping, where_zero
 
 
 class DiagonalEncoding(Entrywise):
@@ -27,25 +28,36 @@ class DiagonalEncoding(Entrywise):
         super().__init__((size, size), ancillas=1, diagonal=diagonal)
 
     def adjoint(self) -> "DiagonalEncoding":
-        return DiagonalEncoding(qml.math.conj(self._entries))
+        return DiagonalEncoding(qml.math.conj(self.parameters["diagonal"]))
 
-    def _norm(self) -> Tensor:
-        return self._entries.abs().max()
 
-    def _apply(self, rows: Tensor) -> Tensor:
-        return rows * self._entries
+class _DiagonalBlock(EntrywiseBlock):
+    @property
+    def gate_estimate(self) -> int:
+        return 4 * 2**self.qubits
 
-    def _pullback(self, rows: Tensor, cotangents: Tensor) -> Tensor:
+    def least_alpha(self) -> Tensor:
+        return self.entries.abs().max()
+
+    def apply(self, rows: Tensor) -> Tensor:
+        return rows * self.entries
+
+    def entry_gradient(self, rows: Tensor, cotangents: Tensor) -> Tensor:
         return (cotangents * rows.conj()).sum(0)
 
-    def _gate_estimate(self) -> int:
-        return 4 * 2**self._qubits
+    def unflagged(self, ancillas: Wires, data: Wires, control: Hashable | None) -> list[Operator]:
+        return damping_gates(self._damped(), ancillas[0], data, control)
 
-    def _controlled(
-        self, ancillas: Wires, data: Wires, control: Hashable | None, *, whole: bool
-    ) -> list[Operator]:
-        entries = padded(self._ratio(self._entries), 2**self._qubits)
-        return diagonal_block(entries, ancillas[0], data, control, whole=whole)
+    def matrices(
+        self, ancillas: Wires, data: Wires, control: Hashable | None
+    ) -> list[Operator] | None:
+        return damping(to_numpy(self._damped()), ancillas[0], data, where_zero(control))
+
+    def _damped(self) -> Tensor:
+        return padded(self.over_alpha(self.entries), 2**self.qubits)
+
+
+block_of.register(DiagonalEncoding, _DiagonalBlock)
 
 
 def vector_length(name: str, vector: Any) -> int:
@@ -55,12 +67,10 @@ def vector_length(name: str, vector: Any) -> int:
     return shape[0]
 
 
-def diagonal_block(
-    entries: Tensor, ancilla: Hashable, data: Wires, control: Hashable | None, *, whole: bool
+def damping_gates(
+    entries: Tensor, ancilla: Hashable, data: Wires, control: Hashable | None
 ) -> list[Operator]:
     """⟨0| RZ(−2 arg z) RY(2 arccos |z|) |0⟩ = z, for each entry z of modulus at most 1."""
-    if whole and not entries.requires_grad:
-        return damping(to_numpy(entries), ancilla, data, where_zero(control))
     controls = list(data) if control is None else [control, *data]
 
     def rotate(axis: Literal["Y", "Z"], angles: Tensor) -> list[Operator]:

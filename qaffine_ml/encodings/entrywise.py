@@ -1,7 +1,7 @@
 """Encodings whose one parameter is the entries of A, and not gate angles."""
 
-from abc import abstractmethod
-from collections.abc import Hashable
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping
 from typing import Self
 
 import pennylane as qml
@@ -10,55 +10,76 @@ from pennylane.operation import Operator
 from torch import Tensor
 
 from qaffine_ml.encodings.base import Encoding
+from qaffine_ml.encodings.block import Block, block_of
 from qaffine_ml.synthesis.block import queued
 from qaffine_ml.synthesis.multiplexers import Wires
 
 
 class Entrywise(Encoding):
-    """A is linear in the parameter, so its gradient is a product of input and cotangent."""
-
-    _floor = 0.0
+    """The public face of an `EntrywiseBlock`, which does the work."""
 
     @property
-    def alpha(self) -> Tensor:
-        return self._norm().clamp(min=self._floor) if self._floor else self._norm()
+    def alpha(self) -> Tensor | float:
+        return block_of(self).alpha
 
     def gates(self, ancilla_wires: Wires, data_wires: Wires) -> list[Operator]:
         with qml.QueuingManager.stop_recording():
-            ops = self._controlled(ancilla_wires, data_wires, None, whole=False)
+            ops = block_of(self).unflagged(ancilla_wires, data_wires, None)
         return queued(ops)
 
+
+class EntrywiseBlock(Block, ABC):
+    """A is linear in the entries, so their gradient is a product of input and cotangent."""
+
+    linear = True
+    # The least α. Without one, α is `least_alpha`.
+    floor = 0.0
+
     @property
-    def _entries(self) -> Tensor:
+    def entries(self) -> Tensor:
         (entries,) = self.parameters.values()
         return entries
 
     @property
-    def _spills(self) -> bool:
+    def alpha(self) -> Tensor:
+        return self.least_alpha().clamp(min=self.floor) if self.floor else self.least_alpha()
+
+    @property
+    def spills(self) -> bool:
         return False
 
-    def _is_complex(self) -> bool:
-        return self._entries.is_complex()
+    @property
+    def is_complex(self) -> bool:
+        return self.entries.is_complex()
 
-    def _loosened(self, alpha: float) -> Self:
-        twin = self._cached(("loosened", alpha), lambda: self._bind(self.parameters))
-        twin._floor = max(alpha, self._floor)
+    def bound(self, parameters: Mapping[str, Tensor]) -> Self:
+        twin = super().bound(parameters)
+        twin.floor = self.floor
         return twin
 
-    def _ratio(self, values: Tensor) -> Tensor:
+    def loosened(self, alpha: float) -> Self:
+        twin = self.cached(("loosened", alpha), lambda: self.bound(self.parameters))
+        twin.floor = max(alpha, self.floor)
+        return twin
+
+    def pullback(self, rows: Tensor, cotangents: Tensor) -> dict[str, Tensor]:
+        (name,) = self.parameters
+        return {name: self.entry_gradient(rows, cotangents)}
+
+    def over_alpha(self, values: Tensor) -> Tensor:
         """values / α, and zeros for a zero matrix."""
         alpha = self.alpha
         return values / alpha if alpha > 0 else torch.zeros_like(values)
 
     @abstractmethod
-    def _norm(self) -> Tensor:
-        """‖A‖₂."""
+    def least_alpha(self) -> Tensor:
+        """The smallest α that its circuit allows."""
 
     @abstractmethod
-    def _pullback(self, rows: Tensor, cotangents: Tensor) -> Tensor:
-        """The gradient of Re Σ ⟨cotangent, A·row⟩ in the entries. It does not involve A."""
+    def entry_gradient(self, rows: Tensor, cotangents: Tensor) -> Tensor:
+        """That of Re Σ ⟨cotangent, A·row⟩. It does not involve A."""
 
     @abstractmethod
-    def _controlled(
-        self, ancillas: Wires, data: Wires, control: Hashable | None, *, whole: bool
+    def unflagged(
+        self, ancillas: Wires, data: Wires, control: Hashable | None
     ) -> list[Operator]: ...

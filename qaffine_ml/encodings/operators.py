@@ -10,6 +10,7 @@ from torch import Tensor
 from qaffine_ml._interfaces import is_trainable
 from qaffine_ml._tensors import to_numpy
 from qaffine_ml.encodings.base import Encoding
+from qaffine_ml.encodings.block import Block, block_of
 from qaffine_ml.synthesis.lowering import are_real, small_gates
 from qaffine_ml.synthesis.multiplexers import Wires
 
@@ -35,7 +36,6 @@ class OperatorEncoding(Encoding):
             operator = qml.pytrees.unflatten([qml.math.unwrap([v])[0] for v in leaves], tree)
         self._operator = operator
         self._register = tuple(register)
-        self._prepares = prepares
 
     def gates(self, ancilla_wires: Wires, data_wires: Wires) -> list[Operator]:
         operator = self._operator
@@ -48,10 +48,14 @@ class OperatorEncoding(Encoding):
             return [gate.map_wires(labels) for gate in small_gates([operator])]
 
 
+class _OperatorBlock(Block):
+    def __init__(self, encoding: Encoding) -> None:
+        super().__init__(encoding)
+        self.prepares = self.shape[1] == 1
+
+
 class Embedding(Encoding):
     """The state that `feature_map(features, wires=...)` prepares, as a one-column matrix."""
-
-    _prepares = True
 
     def __init__(self, feature_map: Callable[..., Any], features: Tensor, size: int) -> None:
         super().__init__((size, 1), features=features)
@@ -60,7 +64,9 @@ class Embedding(Encoding):
     def gates(self, ancilla_wires: Wires, data_wires: Wires) -> None:
         features = self.parameters["features"]
         try:
-            self._feature_map(features if self._trainable else to_numpy(features), wires=data_wires)
+            self._feature_map(
+                features if features.requires_grad else to_numpy(features), wires=data_wires
+            )
         except ValueError as error:
             raise ValueError(
                 f"The embedding refused {len(features)} features on {len(data_wires)} wires: "
@@ -68,6 +74,20 @@ class Embedding(Encoding):
                 f"{self.shape[0]} here."
             ) from error
 
-    def _is_complex(self) -> bool:
+
+class _EmbeddingBlock(Block):
+    prepares = True
+
+    @property
+    def is_complex(self) -> bool:
         # By the kind of gates alone, so that the dtype of the output does not depend on x.
-        return self._cached("complex", lambda: not are_real(self._own_gates()))
+        return self.cached("complex", lambda: not are_real(self.own_gates()))
+
+
+block_of.register(OperatorEncoding, _OperatorBlock)
+block_of.register(Embedding, _EmbeddingBlock)
+
+
+def embedded(feature_map: Callable[..., Any], size: int, features: Tensor) -> Block:
+    """The block that prepares one row."""
+    return block_of(Embedding(feature_map, features, size))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
+import pennylane as qml
 import torch
 from pennylane.operation import Operator
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from qaffine_ml._checks import is_finite
 from qaffine_ml._limits import check_amplitudes
 from qaffine_ml._tensors import padded
+from qaffine_ml.synthesis.logic import basis_gates
 
 
 def simulate(gates: Sequence[Operator], rows: Tensor, qubits: int) -> Tensor:
@@ -28,6 +30,15 @@ def simulate(gates: Sequence[Operator], rows: Tensor, qubits: int) -> Tensor:
         state = (moved.reshape(-1, len(matrix)) @ matrix.to(state).T).reshape(moved.shape)
         state = state.movedim(last, axes)
     return state.reshape(len(rows), 2**qubits)
+
+
+def rotated(y: Tensor, basis: str) -> Tensor:
+    """`basis_gates` in closed form. The empty word leaves y as it is, without padding."""
+    if not basis:
+        return y
+    with qml.QueuingManager.stop_recording():
+        gates = basis_gates(basis, range(len(basis)))
+    return simulate(gates, y, len(basis))
 
 
 def check_gradient(name: str, grad: Tensor) -> None:

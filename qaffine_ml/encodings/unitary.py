@@ -8,6 +8,7 @@ from torch import Tensor
 
 from qaffine_ml._tensors import as_tensor, qubits_for
 from qaffine_ml.encodings.base import Encoding
+from qaffine_ml.encodings.block import Block, block_of
 from qaffine_ml.synthesis.block import queued
 from qaffine_ml.synthesis.multiplexers import Wires, gate_angles
 
@@ -26,8 +27,6 @@ class UnitaryEncoding(Encoding):
             ancilla.
     """
 
-    _cancelling = frozenset({"CZ"})
-
     def __init__(
         self, angles: Any, phase: Any = None, *, shape: tuple[int, int] | None = None
     ) -> None:
@@ -39,8 +38,16 @@ class UnitaryEncoding(Encoding):
             gates = rotation_layers(self.parameters["angles"], data_wires) + phase_gate(self)
         return queued(gates)
 
-    def _is_complex(self) -> bool:
+
+class _UnitaryBlock(Block):
+    cancelling = frozenset({"CZ"})
+
+    @property
+    def is_complex(self) -> bool:
         return self.parameters["angles"].ndim == 3 or "phase" in self.parameters
+
+
+block_of.register(UnitaryEncoding, _UnitaryBlock)
 
 
 def corner_shape(name: str, angles: Any, shape: tuple[int, int] | None) -> tuple[int, int]:

@@ -1,75 +1,16 @@
-"""Circuits as torch functions. Tensors come in as x, then `tensors_of` the steps."""
+"""Circuits as torch functions. Tensors come in in the order of `Problem.tensors`."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
 from qaffine_ml._checks import is_finite
-from qaffine_ml._tensors import precise
-from qaffine_ml.circuits.problem import Problem, Step, tensors_of, with_tensors
-from qaffine_ml.execution.backend import Backend, off_the_record
-from qaffine_ml.execution.gradients import pullback
-from qaffine_ml.execution.readouts import Postselected
-
-
-class Snapshot:
-    """A layer's steps at their last values, which carry their factorisations and their gates.
-
-    So A is factorised and synthesised once for each value, however many calls use it.
-    """
-
-    def __init__(self) -> None:
-        self._last: tuple[list[Tensor], tuple[Step, ...]] = ([], ())
-
-    def steps(self, steps: Sequence[Step], tensors: Sequence[Tensor]) -> tuple[Step, ...]:
-        """`steps` around double-precision copies of `tensors`."""
-        seen, kept = self._last
-        if not kept or len(seen) != len(tensors) or not all(map(_same, seen, tensors)):
-            seen = [tensor.detach().clone() for tensor in tensors]
-            kept = with_tensors(steps, (precise(tensor, copy=False) for tensor in seen))
-            self._last = (seen, kept)
-        return kept
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Snapshot, ()
-
-
-def _same(one: Tensor, other: Tensor) -> bool:
-    return (one.dtype, one.device) == (other.dtype, other.device) and torch.equal(one, other)
-
-
-@dataclass(frozen=True)
-class Call:
-    """One call of a layer: all but the values of its tensors."""
-
-    problem: Problem
-    backend: Backend
-    readout: Postselected | None
-    amplification: str | None
-    method: str
-    snapshot: Snapshot
-    signed: bool = False
-
-    def with_gradient(self) -> "Call":
-        """Ask for y beside the read-out if a backward pass through the circuits may follow."""
-        wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in self.tensors())
-        return replace(self, signed=wanted and self.method != "closed-form")
-
-    def tensors(self) -> list[Tensor]:
-        return [self.problem.x, *tensors_of(self.problem.steps)]
-
-    def in_precision(self, dtype: torch.dtype, device: str | None = None) -> Problem:
-        """The problem in at least this precision, with its gradients."""
-        x, *rest = (t.to(device, torch.promote_types(t.dtype, dtype)) for t in self.tensors())
-        return replace(self.problem, x=x, steps=with_tensors(self.problem.steps, rest))
-
-    def bound(self, tensors: Sequence[Tensor]) -> Problem:
-        """The problem around constant copies of these values."""
-        steps = self.snapshot.steps(self.problem.steps, tensors[1:])
-        return replace(self.problem, x=precise(tensors[0].detach(), copy=False), steps=steps)
+from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.devices.backend import off_the_record
+from qaffine_ml.gradients.pullback import pullback
+from qaffine_ml.nn.settings import Settings
+from qaffine_ml.readout.forward import evaluate
 
 
 class _Circuits(torch.autograd.Function):
@@ -96,12 +37,12 @@ class Forward(_Circuits):
     """y (if it was measured), then the fields of the estimate. Only y has a gradient."""
 
     @staticmethod
-    def forward(call: Call, *tensors: Tensor) -> tuple[Tensor | None, ...]:
+    def forward(
+        settings: Settings, problem: Problem, signed: bool, *tensors: Tensor
+    ) -> tuple[Tensor | None, ...]:
         with off_the_record():
-            problem = call.bound(tensors)
-            estimate, y = call.backend.evaluate(
-                problem, call.readout, call.amplification, signed=call.signed
-            )
+            problem = settings.fixed(problem, tensors)
+            estimate, y = evaluate(settings.backend, settings.readout, problem, signed=signed)
         return (
             None if y is None else y.clone(),
             estimate.value,
@@ -111,14 +52,15 @@ class Forward(_Circuits):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.call = inputs[0]
-        ctx.save_for_backward(*inputs[1:])
+        ctx.settings, ctx.problem, _, *tensors = inputs
+        ctx.save_for_backward(*tensors)
         ctx.mark_non_differentiable(*output[1:])
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        wanted = frozenset(i for i, needed in enumerate(ctx.needs_input_grad[1:]) if needed)
-        return None, *_Backward.apply(ctx.call, wanted, cotangent, *ctx.saved_tensors)
+        wanted = frozenset(i for i, needed in enumerate(ctx.needs_input_grad[3:]) if needed)
+        grads = _Backward.apply(ctx.settings, ctx.problem, wanted, cotangent, *ctx.saved_tensors)
+        return None, None, None, *grads
 
 
 class _Backward(_Circuits):
@@ -126,7 +68,11 @@ class _Backward(_Circuits):
 
     @staticmethod
     def forward(
-        call: Call, wanted: frozenset[int], cotangent: Tensor, *tensors: Tensor
+        settings: Settings,
+        problem: Problem,
+        wanted: frozenset[int],
+        cotangent: Tensor,
+        *tensors: Tensor,
     ) -> tuple[Tensor | None, ...]:
         if not is_finite(cotangent):  # Pass it on unpaid: a GradScaler skips such a step.
             return tuple(
@@ -134,13 +80,13 @@ class _Backward(_Circuits):
                 for i, t in enumerate(tensors)
             )
         with off_the_record():
-            problem = call.bound(tensors)
-            ids = [id(tensor) for tensor in (problem.x, *tensors_of(problem.steps))]
+            problem = settings.fixed(problem, tensors)
+            ids = [id(tensor) for tensor in problem.tensors()]
             grads = pullback(
-                call.backend,
+                settings.backend,
                 problem,
                 cotangent.detach().resolve_conj(),
-                call.method,
+                settings.diff_method,
                 {ids[i] for i in wanted},
             )
         return tuple(

@@ -7,17 +7,17 @@ from typing import Any, Self
 import torch
 from pennylane.operation import Operator
 from torch import Tensor, nn
-from torch.nn.utils.prune import BasePruningMethod
-from torch.nn.utils.spectral_norm import SpectralNorm
-from torch.nn.utils.weight_norm import WeightNorm
 
 from qaffine_ml._checks import check_count
 from qaffine_ml._tensors import qubits_for
 from qaffine_ml.circuits.problem import Step, tensors_of
+from qaffine_ml.devices.backend import Backend
 from qaffine_ml.encodings.base import Encoding
-from qaffine_ml.execution.backend import Backend
-from qaffine_ml.nn.module import QuantumModule
+from qaffine_ml.encodings.block import block_of
+from qaffine_ml.nn.module import QuantumModule, check_settings
 from qaffine_ml.nn.parameters import SIGNATURES, Family
+from qaffine_ml.nn.settings import Settings
+from qaffine_ml.readout.forward import make_readout
 
 
 class AffineLayer(QuantumModule):
@@ -76,7 +76,7 @@ class AffineLayer(QuantumModule):
         super().__init__()
         self.in_features = check_count("in_features", in_features)
         self.out_features = check_count("out_features", out_features)
-        self._embedding = _checked_embedding(embedding, self.in_features)
+        _check_embedding(embedding, self.in_features)
         device, dtype = _checked_placement(device, dtype)
         self._family = Family(encoding, (self.out_features, self.in_features), depth, dtype)
         values = self._family.draw(dtype, device)
@@ -90,12 +90,13 @@ class AffineLayer(QuantumModule):
         self.register_parameter("bias", None)
         if bias:
             self.bias = nn.Parameter(self._draw_bias(self._dtype(self._steps()) or dtype, device))
-        self._configure(
-            readout,
-            observables,
+        settings = Settings(
             Backend(backend, shots, mitigation=mitigation, seed=seed),
+            make_readout(readout, self.out_features, observables),
             diff_method,
+            embedding,
         )
+        self._settings = check_settings(self, settings)
 
     @classmethod
     def from_linear(cls, linear: nn.Linear, **options: Any) -> Self:
@@ -150,15 +151,7 @@ class AffineLayer(QuantumModule):
         )
 
     def _steps(self) -> tuple[Step, ...]:
-        return (Step(self.block_encoding(), self.bias),)
-
-    def _refresh(self) -> None:
-        for hook in self._forward_pre_hooks.values():
-            if isinstance(hook, BasePruningMethod | SpectralNorm | WeightNorm):
-                hook(self, ())
-
-    def _feature_map(self) -> Callable[..., Any] | None:
-        return self._embedding
+        return (Step(block_of(self.block_encoding()), self.bias),)
 
     def _dtype(self, steps: Sequence[Step]) -> torch.dtype | None:
         dtypes = [tensor.dtype for tensor in tensors_of(steps)]
@@ -188,7 +181,7 @@ class AffineLayer(QuantumModule):
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
-def _checked_embedding(embedding: Any, in_features: int) -> Callable[..., Any] | None:
+def _check_embedding(embedding: Any, in_features: int) -> None:
     if embedding is not None and not callable(embedding):
         raise TypeError(
             "embedding must be a callable such as qml.AngleEmbedding, not yet called; "
@@ -199,7 +192,6 @@ def _checked_embedding(embedding: Any, in_features: int) -> Callable[..., Any] |
             "With an embedding on n wires, in_features must be 2ⁿ, the length of its state; "
             f"got {in_features}."
         )
-    return embedding
 
 
 def _checked_placement(device: Any, dtype: Any) -> tuple[torch.device, torch.dtype]:

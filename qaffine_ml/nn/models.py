@@ -1,18 +1,18 @@
 """Functions on whole models."""
 
 import copy
-from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from torch import nn
 
-from qaffine_ml.execution.backend import Backend, off_the_record
-from qaffine_ml.execution.budget import Budget
-from qaffine_ml.execution.tapes import Transform
+from qaffine_ml.devices.backend import Backend, off_the_record
+from qaffine_ml.devices.budget import Bill, Budget, check
+from qaffine_ml.devices.tapes import Transform
 from qaffine_ml.nn.layer import AffineLayer
-from qaffine_ml.nn.module import QuantumModule
-from qaffine_ml.nn.tracing import TRACE, quote, trace
+from qaffine_ml.nn.module import QuantumModule, check_settings, configure, settings_of
+from qaffine_ml.nn.tracing import TRACE, trace
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -64,19 +64,21 @@ def set_backend(
         backend, shots, mitigation=mitigation, seed=seed, transforms=transforms, budget=budget
     )
     inner = {child for layer in layers for child in layer.children()}
-    methods = []
+    moved = []
     for layer in layers:
-        methods.append(layer._diff_method if diff_method is None else diff_method)
+        settings = replace(settings_of(layer), backend=target)
+        if diff_method is not None:
+            settings = replace(settings, diff_method=diff_method)
         try:
-            layer._check_backend(target, methods[-1])
+            moved.append(check_settings(layer, settings))
         except ValueError:
             # A layer inside a sequence moves too, for when it is called alone. The sequence's
             # method may need its other layers, and must not be refused for this one's sake.
             if layer not in inner:
                 raise
-            methods[-1] = "best"
-    for layer, method in zip(layers, methods, strict=True):
-        layer._backend, layer._diff_method = target, method
+            moved.append(replace(settings, diff_method="best"))
+    for layer, settings in zip(layers, moved, strict=True):
+        configure(layer, settings)
     if budget is not None and not isinstance(model, QuantumModule) and not hasattr(model, _GUARDED):
         model.register_forward_pre_hook(_check_budget, with_kwargs=True)
         setattr(model, _GUARDED, True)
@@ -89,17 +91,16 @@ _GUARDED = "_qaffine_budget_guard"
 def _check_budget(model: nn.Module, args: Any, kwargs: Any) -> None:
     """Price a whole forward pass first, so that no layer is paid for if a later one is refused."""
     layers = [module for module in model.modules() if isinstance(module, QuantumModule)]
-    if TRACE.get() is not None or not any(layer._backend.budget for layer in layers):
+    if TRACE.get() is not None or not any(settings_of(layer).backend.budget for layer in layers):
         return
-    circuits, shots = Counter[Budget](), Counter[Budget]()
-    for _, call in trace(model, args, kwargs):
-        if (budget := call.backend.budget) is not None:
+    bills: dict[Budget, Bill] = {}
+    for _, settings, problem in trace(model, args, kwargs):
+        if (budget := settings.backend.budget) is not None:
             with off_the_record():
-                sent, taken = quote(call.with_gradient()).spending()
-            circuits[budget] += sent
-            shots[budget] += taken
-    for budget in circuits:
-        budget._check(circuits[budget], shots[budget])
+                bill = settings.quote(problem, signed=settings.needs_signs(problem)).bill()
+            bills[budget] = bills.get(budget, Bill()) + bill
+    for budget, bill in bills.items():
+        check(budget, bill)
 
 
 def convert(model: nn.Module, **options: Any) -> nn.Module:
@@ -128,14 +129,15 @@ def convert(model: nn.Module, **options: Any) -> nn.Module:
     # deepcopy takes what it finds in its memo for finished copies, wherever they are referred to.
     memo: dict[int, Any] = {}
     for linear in linears:
-        if linear._forward_hooks or linear._forward_pre_hooks:
+        if linear._forward_hooks or linear._forward_pre_hooks:  # noqa: SLF001
             raise ValueError(
                 "An nn.Linear of the model has a forward hook, as pruning or weight norm adds, and "
                 "its copy would not. Remove the hook, and add it again after converting."
             )
         layer = memo[id(linear)] = AffineLayer.from_linear(linear, **options)
         # One backend, so that one seed does not give every layer the same noise.
-        layer._backend = memo[id(linears[0])]._backend
+        backend = settings_of(memo[id(linears[0])]).backend
+        configure(layer, replace(settings_of(layer), backend=backend))
         for name, parameter in linear.named_parameters(recurse=False):
             setattr(layer, name, memo.setdefault(id(parameter), getattr(layer, name)))
     converted = copy.deepcopy(model, memo)

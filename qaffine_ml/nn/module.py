@@ -1,50 +1,42 @@
 """What a layer and a sequence share: a backend, a read-out, and the checks on their input."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import pennylane as qml
 import torch
-from pennylane.operation import Operator
 from torch import Tensor, nn
+from torch.nn.utils.prune import BasePruningMethod
+from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.nn.utils.weight_norm import WeightNorm
 
 from qaffine_ml._checks import check_finite, is_finite
-from qaffine_ml.circuits.circuit import gates_of
+from qaffine_ml.circuits.forms import as_gates
 from qaffine_ml.circuits.problem import Problem, Step, tensors_of, with_tensors
-from qaffine_ml.encodings.operators import Embedding
-from qaffine_ml.execution.backend import Backend, off_the_record
-from qaffine_ml.execution.methods import check_method
-from qaffine_ml.execution.readouts import Estimate, make_readout
-from qaffine_ml.nn import routes
-from qaffine_ml.nn.autograd import Call, Snapshot
-from qaffine_ml.nn.tracing import TRACE, quote
+from qaffine_ml.devices.backend import off_the_record
+from qaffine_ml.encodings.operators import embedded
+from qaffine_ml.gradients.methods import check_method
+from qaffine_ml.nn.routes import choose_route, closed_form, estimated
+from qaffine_ml.nn.settings import Settings
+from qaffine_ml.nn.tracing import TRACE, Traced
+from qaffine_ml.readout.base import Estimate
 
 
 class QuantumModule(nn.Module, ABC):
-    """One circuit, measured."""
+    """One circuit, measured. The functions below the class are the package's way in."""
 
     in_features: int
     out_features: int
-    _weighting = "optimal"
-    _amplification: str | None = None
+    _settings: Settings
 
     @abstractmethod
     def _steps(self) -> tuple[Step, ...]:
         """The steps, around the module's own tensors."""
 
     @abstractmethod
-    def _feature_map(self) -> Callable[..., Any] | None:
-        """The embedding, if there is one."""
-
-    @abstractmethod
     def _dtype(self, steps: Sequence[Step]) -> torch.dtype | None:
         """The dtype of the input, if any tensor of its steps settles it."""
-
-    def _refresh(self) -> None:
-        """Recompute the weights that torch's pruning and norms set in a hook, which only a call
-        of the module itself would run."""
 
     def forward(self, input: Tensor) -> Tensor:
         """The read-out of y, from shape (..., in_features) to (..., outputs)."""
@@ -54,96 +46,67 @@ class QuantumModule(nn.Module, ABC):
 
     def estimate(self, x: Tensor) -> Estimate:
         """The output with its standard error and success probability, without a gradient."""
-        self._refresh()
-        call = self._call(x)
-        self._check_finite(call)
-        if len(call.problem.x):
-            estimate = routes.estimated(call)
+        problem = self._problem(x, fresh_steps(self))
+        self._check_finite(problem)
+        if len(problem.x):
+            estimate = estimated(self._settings, problem)
         else:
-            empty = routes.closed_form(call).detach()
+            empty = closed_form(self._settings, problem).detach()
             estimate = Estimate(empty, empty, empty.real.sum(1))
-        success = _like(estimate.success_probability[:, None], x, call)[..., 0]
-        return Estimate(_like(estimate.value, x, call), _like(estimate.stderr, x, call), success)
+        value, stderr = (_like(part, x, problem) for part in (estimate.value, estimate.stderr))
+        success = _like(estimate.success_probability[:, None], x, problem)[..., 0]
+        return Estimate(value, stderr, success)
 
     def tapes(self, x: Tensor) -> list[qml.tape.QuantumScript]:
         """The circuits that measure the output for x, as RX, RY, RZ and CNOT. Nothing is run.
 
         `qml.to_openqasm` exports them.
         """
-        self._refresh()
-        call = self._call(x)
-        self._check_finite(call)
+        problem = self._problem(x, fresh_steps(self))
+        self._check_finite(problem)
         with off_the_record():
-            programs = quote(call).for_export() if len(call.problem.x) else []
+            circuits = self._settings.quote(problem).for_export() if len(problem.x) else []
             return [
-                qml.tape.QuantumScript(gates_of(p.stages), [qml.probs(wires=p.measured)])
-                for p in programs
+                qml.tape.QuantumScript(as_gates(circuit), [qml.probs(wires=circuit.measured)])
+                for circuit in circuits
             ]
 
     def extra_repr(self) -> str:
-        backend = self._backend
-        name = repr(backend.name) + (
-            " (closed form, no circuits)" if backend.device is None else ""
-        )
+        backend, method = self._settings.backend, self._settings.diff_method
+        remark = "" if backend.device.runs_circuits else " (closed form, no circuits)"
         optional = {"shots": backend.shots, "mitigation": backend.mitigation}
-        optional["diff_method"] = None if self._diff_method == "best" else self._diff_method
+        optional["diff_method"] = None if method == "best" else method
         listed = "".join(f", {key}={value!r}" for key, value in optional.items() if value)
-        return f"readout={self._readout_name!r}, backend={name}{listed}"
-
-    def _configure(
-        self,
-        readout: str,
-        observables: Sequence[Operator] | None,
-        backend: Backend,
-        diff_method: str,
-    ) -> None:
-        self._readout_name = readout
-        self._readout = make_readout(readout, self.out_features, observables)
-        self._snapshot = Snapshot()
-        self._check_backend(backend, diff_method)
-        self._backend, self._diff_method = backend, diff_method
-
-    def _check_backend(self, backend: Backend, diff_method: str) -> None:
-        encodings = [step.encoding for step in self._steps()]
-        check_method(diff_method, backend, encodings, embedded=self._feature_map() is not None)
-        if backend.mitigation and self._amplification:
-            raise ValueError(
-                f"mitigation={backend.mitigation!r} cannot be combined with amplification, whose "
-                "circuits differ from row to row. Use one of the two."
-            )
+        return f"readout={self._settings.readout.name!r}, backend={backend.name!r}{remark}{listed}"
 
     def _forward(self, x: Tensor) -> Tensor:
-        call = self._call(x)
-        rows, backend, dry_run = len(call.problem.x), call.backend, TRACE.get()
-        if dry_run is not None and rows:
-            dry_run.append((self, call))
-        if dry_run is not None or not rows or (backend.device is None and backend.shots is None):
-            # Any NaN or inf that comes in also comes out, and the output is quicker to check.
-            if call.readout is not None:
-                self._check_finite(call)
-            output = routes.closed_form(call)
-            if not is_finite(output):
-                self._check_finite(call)
-        else:
-            self._check_finite(call)
-            emulate = backend.device is None and call.method != "transpose"
-            output = (routes.emulated if emulate else routes.measured)(call)
-        return _like(output, x, call)
+        problem = self._problem(x, self._steps())
+        settings, dry_run = self._settings, TRACE.get()
+        # Any NaN or inf that enters a plain closed form also leaves it, and is quicker found there.
+        checked_later = settings.readout.signed and not settings.backend.device.runs_circuits
+        checked_later = checked_later and settings.backend.shots is None
+        if not checked_later:
+            self._check_finite(problem)
+        if dry_run is not None and len(problem.x):
+            dry_run.append(Traced(self, settings, problem))
+        route = choose_route(settings, problem) if dry_run is None else closed_form
+        output = route(settings, problem)
+        if checked_later and not is_finite(output):
+            self._check_finite(problem)
+        return _like(output, x, problem)
 
-    def _call(self, x: Tensor) -> Call:
+    def _problem(self, x: Tensor, steps: tuple[Step, ...]) -> Problem:
         if not isinstance(x, Tensor):
             raise TypeError(
                 f"x must be a torch.Tensor; got {type(x).__name__}. Use torch.as_tensor."
             )
-        feature_map = self._feature_map()
-        embedded = feature_map is not None
-        if x.ndim == 0 or not x.shape[-1] or (not embedded and x.shape[-1] != self.in_features):
-            wanted = "features" if embedded else f"in_features={self.in_features}"
+        settings, feature_map = self._settings, self._settings.embedding
+        if x.ndim == 0 or not x.shape[-1] or (not feature_map and x.shape[-1] != self.in_features):
+            wanted = "features" if feature_map else f"in_features={self.in_features}"
             raise ValueError(
                 f"x must have shape (..., {wanted}); got {tuple(x.shape)}. Put the features last."
             )
         rows = x if x.ndim == 2 else x.reshape(-1, x.shape[-1])
-        steps = self._steps()
         dtype = self._dtype(steps)
         if torch.amp.is_autocast_available(x.device.type) and torch.is_autocast_enabled(
             x.device.type
@@ -157,28 +120,51 @@ class QuantumModule(nn.Module, ABC):
                 if rows.is_floating_point() or rows.is_complex()
                 else torch.get_default_dtype()
             )
-        dtype = dtype.to_real() if embedded else dtype
+        dtype = dtype.to_real() if feature_map else dtype
         if rows.dtype != dtype:
             raise TypeError(f"x must have the dtype {dtype}; got {x.dtype}. Use x.to({dtype}).")
-        embedding = (
-            None if feature_map is None else partial(Embedding, feature_map, size=self.in_features)
-        )
-        problem = Problem(rows, steps, self._weighting, embedding)
-        return Call(
-            problem,
-            self._backend,
-            self._readout,
-            self._amplification,
-            self._diff_method,
-            self._snapshot,
-        )
+        embedding = partial(embedded, feature_map, self.in_features) if feature_map else None
+        return Problem(rows, steps, settings.weighting, embedding, settings.amplification)
 
-    def _check_finite(self, call: Call) -> None:
-        check_finite("x", call.problem.x)
-        for tensor in tensors_of(call.problem.steps):
+    def _check_finite(self, problem: Problem) -> None:
+        check_finite("x", problem.x)
+        for tensor in tensors_of(problem.steps):
             if not is_finite(tensor):
                 names = (name for name, p in self.named_parameters() if not is_finite(p))
                 check_finite(next(names, "A parameter"), tensor)
+
+
+def settings_of(module: QuantumModule) -> Settings:
+    return module._settings  # noqa: SLF001
+
+
+def configure(module: QuantumModule, settings: Settings) -> None:
+    """Give a module settings that have passed `check_settings`."""
+    module._settings = settings  # noqa: SLF001
+
+
+def check_settings(module: QuantumModule, settings: Settings) -> Settings:
+    """The settings, if this module can run with them."""
+    backend, blocks = settings.backend, [step.block for step in module._steps()]  # noqa: SLF001
+    check_method(settings.diff_method, backend, blocks, embedded=settings.embedding is not None)
+    if backend.mitigation and settings.amplification:
+        raise ValueError(
+            f"mitigation={backend.mitigation!r} cannot be combined with amplification, whose "
+            "circuits differ from row to row. Use one of the two."
+        )
+    return settings
+
+
+def fresh_steps(module: QuantumModule) -> tuple[Step, ...]:
+    """Its steps outside a call of it, which would have run the hooks of pruning and the norms."""
+    for hook in module._forward_pre_hooks.values():  # noqa: SLF001
+        if isinstance(hook, BasePruningMethod | SpectralNorm | WeightNorm):
+            hook(module, ())
+    return module._steps()  # noqa: SLF001
+
+
+def input_dtype(module: QuantumModule, steps: Sequence[Step]) -> torch.dtype | None:
+    return module._dtype(steps)  # noqa: SLF001
 
 
 def _autocast(dtype: torch.dtype, low: torch.dtype) -> torch.dtype:
@@ -186,9 +172,9 @@ def _autocast(dtype: torch.dtype, low: torch.dtype) -> torch.dtype:
     return low if dtype.is_floating_point and dtype != torch.float64 else dtype
 
 
-def _like(output: Tensor, x: Tensor, call: Call) -> Tensor:
+def _like(output: Tensor, x: Tensor, problem: Problem) -> Tensor:
     """Rows of output in the batch shape, the precision and the device of the input."""
-    dtype = call.problem.x.dtype.to_real()
+    dtype = problem.x.dtype.to_real()
     dtype = torch.promote_types(dtype, torch.complex64) if output.is_complex() else dtype
     output = output.to(x.device, dtype)
     return output if x.ndim == 2 else output.reshape(*x.shape[:-1], output.shape[-1])

@@ -1,97 +1,111 @@
-"""From a call to an output that carries the right gradient."""
+"""The routes from a problem to an output that carries the right gradient, and the choice of one."""
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from qaffine_ml._tensors import nonzero, norm
-from qaffine_ml.circuits.problem import tensors_of
-from qaffine_ml.encodings.dense.encoding import DenseEncoding
-from qaffine_ml.execution.backend import off_the_record
-from qaffine_ml.execution.readouts import Estimate
-from qaffine_ml.execution.response import step_response
-from qaffine_ml.nn.autograd import Call, Forward
+from qaffine_ml.circuits.experiment import Experiment
+from qaffine_ml.circuits.problem import Problem, tensors_of
+from qaffine_ml.devices.backend import off_the_record
+from qaffine_ml.devices.batch import single
+from qaffine_ml.devices.exact import takes_response
+from qaffine_ml.nn.autograd import Forward
+from qaffine_ml.nn.settings import Settings
+from qaffine_ml.readout.base import Estimate
+from qaffine_ml.readout.forward import evaluate
+
+Route = Callable[[Settings, Problem], Tensor]
 
 
-def closed_form(call: Call) -> Tensor:
+def choose_route(settings: Settings, problem: Problem) -> Route:
+    backend, method = settings.backend, settings.diff_method
+    emulating = not backend.device.runs_circuits
+    if not len(problem.x) or (emulating and backend.shots is None):
+        return closed_form
+    if emulating and method != "transpose":
+        return emulated
+    if method == "closed-form":
+        return measured_forward
+    if method == "best" and backend.exact and _response_serves(settings, problem):
+        return measured_response
+    return measured
+
+
+def closed_form(settings: Settings, problem: Problem) -> Tensor:
     """The output without circuits or noise, in the dtype and on the device of the tensors."""
     with off_the_record():
-        return _read(call, call.problem.output())
+        return settings.readout.exact(problem.output())
 
 
-def emulated(call: Call) -> Tensor:
+def emulated(settings: Settings, problem: Problem) -> Tensor:
     """The closed form plus shot noise.
 
     The noise is written as its size times a constant, so that the gradient sees it grow with λ.
     `diff_method="closed-form"` leaves that out, as does amplification, which sets the size anew.
     """
-    problem = call.in_precision(torch.float32)
+    problem, readout = problem.in_precision(torch.float32), settings.readout
     with off_the_record(), torch.autocast(problem.x.device.type, enabled=False):
         y, size = problem.output(), problem.scale()
-        exact = _read(call, y)
+        exact = readout.exact(y)
         with torch.no_grad():
-            estimate, _ = call.backend.evaluate(
-                problem, call.readout, call.amplification, signed=False
-            )
-    if call.method == "closed-form" or call.amplification is not None:
-        return _carrying(estimate.value, exact)
-    size = (size if call.readout is None else size / norm(y))[:, None]
-    return _carrying(
-        estimate.value, exact + size * ((estimate.value - exact) / nonzero(size)).detach()
+            value = evaluate(settings.backend, readout, problem, signed=False).estimate.value
+    if settings.diff_method == "closed-form" or problem.amplification is not None:
+        return _carrying(value, exact)
+    size = (size * readout.sensitivity(norm(y)))[:, None]
+    return _carrying(value, exact + size * ((value - exact) / nonzero(size)).detach())
+
+
+def measured(settings: Settings, problem: Problem) -> Tensor:
+    """The output of the backend, whose gradient comes from there too."""
+    y, value, _, _ = Forward.apply(
+        settings, problem, settings.needs_signs(problem), *problem.tensors()
     )
-
-
-def measured(call: Call) -> Tensor:
-    """The output of the backend. Its gradient comes from there too, or from the closed form."""
-    if call.method == "closed-form":
-        value = estimated(call).value
-        with off_the_record():
-            return _carrying(value, _read(call, call.in_precision(torch.float64, "cpu").output()))
-    if (y := _through_response(call)) is not None:
+    if settings.readout.signed:
         return y
-    y, value, _, _ = Forward.apply(call.with_gradient(), *call.tensors())
-    if call.readout is None:
-        return y
-    return value if y is None else _carrying(value, _read(call, y))
+    return value if y is None else _carrying(value, settings.readout.exact(y))
 
 
-def estimated(call: Call) -> Estimate:
+def measured_forward(settings: Settings, problem: Problem) -> Tensor:
+    """The output of the backend, with the gradient of the closed form."""
+    value = estimated(settings, problem).value
+    return _carrying(value, closed_form(settings, problem.in_precision(torch.float64, "cpu")))
+
+
+def measured_response(settings: Settings, problem: Problem) -> Tensor:
+    """A dense step from its measured response, which serves the backward pass too."""
+    with off_the_record():
+        fixed = settings.fixed(problem, problem.tensors())
+        response = settings.backend.run(single(Experiment(fixed, wants="response")))
+    # The values are the circuit's. The parameters lend only their place in the graph, as in
+    # `_carrying`, but with fewer operations: this is the hot path of a small layer.
+    weight, *bias = (parameter.clone() for parameter in tensors_of(problem.steps))
+    weight.detach().copy_(response[: weight.shape[1]].T)
+    if bias:
+        bias[0].detach().copy_(response[-1] if bias[0].is_complex() else response[-1].real)
+    return torch.nn.functional.linear(problem.x, weight, *bias)
+
+
+def estimated(settings: Settings, problem: Problem) -> Estimate:
     """The output of the backend with its error bars, without a gradient."""
-    _, *fields = Forward.apply(call, *(tensor.detach() for tensor in call.tensors()))
+    _, *fields = Forward.apply(settings, problem, False, *(t.detach() for t in problem.tensors()))
     return Estimate(*fields)
 
 
-def _through_response(call: Call) -> Tensor | None:
-    """A dense step from its measured response, where that is the cheapest route.
-
-    The response serves the backward pass too, which then needs no circuit of its own.
-    """
-    exact, x, (step, *others) = call.backend.exact, call.problem.x, call.problem.steps
-    plain = call.method == "best" and call.readout is None and call.amplification is None
-    if not (exact and plain and not others and isinstance(step.encoding, DenseEncoding)):
-        return None
-    live = tensors_of([step])
-    fixed = [tensor.detach() for tensor in live]
-    if any(torch.func.debug_unwrap(tensor) is not tensor for tensor in fixed):
-        return None  # Under torch.func, only an autograd function sees plain values.
+def _response_serves(settings: Settings, problem: Problem) -> bool:
+    """Whether the parameters are A and b themselves, and their response is the cheapest way."""
+    plain = settings.readout.signed and problem.amplification is None
+    if not plain or len(problem.steps) > 1 or problem.steps[0].block.has_angles:
+        return False
+    tensors = problem.tensors()
+    if any(torch.func.debug_unwrap(tensor) is not tensor for tensor in tensors):
+        return False  # Under torch.func, only an autograd function sees plain values.
     with off_the_record():
-        problem = replace(call.problem, steps=call.snapshot.steps([step], fixed))
-        call.backend.check_size(problem)
-        if not exact.takes_response(problem):
-            return None
-        columns, offset = call.backend.run(step_response(problem.steps[0]), None)
-    # The values are the circuit's. The parameters lend only their place in the graph, as in
-    # `_carrying`, but with fewer operations: this is the hot path of a small layer.
-    response = [parameter.clone() for parameter in live]
-    response[0].detach().copy_(columns.T)
-    if offset is not None:
-        response[1].detach().copy_(offset)
-    return torch.nn.functional.linear(x, *response)
-
-
-def _read(call: Call, y: Tensor) -> Tensor:
-    return y if call.readout is None else call.readout.exact(y)
+        settings.backend.device.check(problem)
+        return takes_response(
+            settings.fixed(problem, tensors), settings.backend.device.limits.qubits
+        )
 
 
 def _carrying(value: Tensor, surrogate: Tensor) -> Tensor:

@@ -3,18 +3,26 @@
 import itertools
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from pennylane.operation import Operator
 
 from qaffine_ml._checks import check_choice
+from qaffine_ml.circuits.amplification import AMPLIFICATIONS
 from qaffine_ml.circuits.problem import WEIGHTINGS, Step
-from qaffine_ml.circuits.recipe import AMPLIFICATIONS
-from qaffine_ml.execution.backend import Backend
-from qaffine_ml.nn.autograd import Snapshot
+from qaffine_ml.devices.backend import Backend
 from qaffine_ml.nn.layer import AffineLayer
-from qaffine_ml.nn.module import QuantumModule
+from qaffine_ml.nn.module import (
+    QuantumModule,
+    check_settings,
+    fresh_steps,
+    input_dtype,
+    settings_of,
+)
+from qaffine_ml.nn.settings import Settings, Snapshot
+from qaffine_ml.readout.forward import make_readout
 
 
 class AffineSequence(QuantumModule):
@@ -70,16 +78,19 @@ class AffineSequence(QuantumModule):
             self.add_module(name, layer)
         self.in_features, self.out_features = layers[0].in_features, layers[-1].out_features
         self._layers_seen = tuple(self.children())
-        self._weighting, self._amplification = weighting, amplification
-        self._configure(
-            readout,
-            observables,
-            Backend(backend, shots, mitigation=mitigation, seed=seed),
+        target = Backend(backend, shots, mitigation=mitigation, seed=seed)
+        self._settings = Settings(
+            target,
+            make_readout(readout, self.out_features, observables),
             diff_method,
+            settings_of(layers[0]).embedding,
+            weighting,
+            amplification,
         )
+        check_settings(self, self._settings)
         for layer, name in names.items():
-            own = (layer._backend.name, layer._backend.shots)
-            if own not in (("lightning.qubit", None), (self._backend.name, self._backend.shots)):
+            own = (settings_of(layer).backend.name, settings_of(layer).backend.shots)
+            if own not in (("lightning.qubit", None), (target.name, target.shots)):
                 warnings.warn(
                     f"layers[{name}] has backend={own[0]!r} and shots={own[1]}, which count only "
                     "when it is called alone. Give them to AffineSequence.",
@@ -98,25 +109,20 @@ class AffineSequence(QuantumModule):
 
     def extra_repr(self) -> str:
         return (
-            f"steps={len(self)}, weighting={self._weighting!r}, "
-            f"amplification={self._amplification!r}, {super().extra_repr()}"
+            f"steps={len(self)}, weighting={self._settings.weighting!r}, "
+            f"amplification={self._settings.amplification!r}, {super().extra_repr()}"
         )
-
-    def _feature_map(self) -> Any:
-        return next(iter(self))._feature_map()
 
     def _steps(self) -> tuple[Step, ...]:
         layers = tuple(self.children())
         if layers != self._layers_seen:  # One was replaced, perhaps by one with equal parameters.
-            self._layers_seen, self._snapshot = layers, Snapshot()
-        steps = {}
-        for layer in dict.fromkeys(self):
-            layer._refresh()
-            (steps[layer],) = layer._steps()
+            self._layers_seen, embedding = layers, settings_of(self[0]).embedding
+            self._settings = replace(self._settings, embedding=embedding, snapshot=Snapshot())
+        steps = {layer: fresh_steps(layer)[0] for layer in dict.fromkeys(self)}
         return tuple(steps[layer] for layer in self)
 
     def _dtype(self, steps: Sequence[Step]) -> torch.dtype | None:
-        dtypes = (layer._dtype([step]) for layer, step in zip(self, steps, strict=True))
+        dtypes = (input_dtype(layer, [step]) for layer, step in zip(self, steps, strict=True))
         return next(filter(None, dtypes), None)
 
 
@@ -131,12 +137,13 @@ def _check_layers(layers: Sequence[Any]) -> None:
                 f"layers[{i}] must be an AffineLayer; got {type(layer).__name__}. Nothing else "
                 "fits inside one circuit: put it between layers with nn.Sequential."
             )
-        if layer._readout is not None:
+        settings = settings_of(layer)
+        if not settings.readout.signed:
             raise ValueError(
-                f"layers[{i}] has readout={layer._readout_name!r}, but nothing is measured inside "
-                "a sequence. Give the readout to AffineSequence."
+                f"layers[{i}] has readout={settings.readout.name!r}, but nothing is measured "
+                "inside a sequence. Give the readout to AffineSequence."
             )
-        if i and layer._feature_map() is not None:
+        if i and settings.embedding is not None:
             raise ValueError(f"layers[{i}] has an embedding, which only the first layer can have.")
     for i, (first, second) in enumerate(itertools.pairwise(layers)):
         if first.out_features != second.in_features:

@@ -2,24 +2,33 @@
 
 from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
 
-from qaffine_ml.execution.pricing import Quote
-from qaffine_ml.nn.autograd import Call
+from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.nn.settings import Settings
 
-TRACE: ContextVar[list[tuple[nn.Module, Call]] | None] = ContextVar("trace", default=None)
+
+class Traced(NamedTuple):
+    """What one layer was asked."""
+
+    module: nn.Module
+    settings: Settings
+    problem: Problem
+
+
+TRACE: ContextVar[list[Traced] | None] = ContextVar("trace", default=None)
 
 
 def trace(
     model: nn.Module, args: Sequence[Any], kwargs: Mapping[str, Any] | None = None
-) -> list[tuple[nn.Module, Call]]:
+) -> list[Traced]:
     """The calls of the quantum layers, in order. Inputs, buffers and random state are kept."""
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}.")
-    calls: list[tuple[nn.Module, Call]] = []
+    calls: list[Traced] = []
     buffers = {name: buffer.clone() for name, buffer in model.named_buffers()}
     token = TRACE.set(calls)
     try:
@@ -41,7 +50,7 @@ def _cloned(value: Any) -> Any:
     return value.clone() if isinstance(value, torch.Tensor) else value
 
 
-def traced_rows(model: nn.Module, x: Any) -> list[tuple[nn.Module, Call]]:
+def traced_rows(model: nn.Module, x: Any) -> list[Traced]:
     """`trace` for an analysis, which needs something to look at."""
     calls = trace(model, [x])
     if not calls:
@@ -50,9 +59,3 @@ def traced_rows(model: nn.Module, x: Any) -> list[tuple[nn.Module, Call]]:
             "Pass at least one row, and see qaffine_ml.convert for a classical model."
         )
     return calls
-
-
-def quote(call: Call) -> Quote:
-    return Quote(
-        call.backend, call.bound(call.tensors()), call.readout, call.amplification, call.signed
-    )

@@ -6,7 +6,7 @@ That is the identity, so it changes no value, and it carries the whole derivativ
 
 import functools
 import itertools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -65,7 +65,7 @@ class Tangent(Operation):
         (tangent,) = bridge.tensors
         if not letters:
             zero = 0 * tangent[0, 0].real
-            _on_backward(zero, lambda _: _refuse(refusal))
+            on_backward(zero, lambda _: refuse(refusal))
             with qml.QueuingManager.stop_recording():
                 gates = off_zero(qml.RY(bridge.back([zero])[0], [wires[-1]]))
             return queued(gates)
@@ -85,7 +85,7 @@ class Tangent(Operation):
 
 def smooth_tangent(change: Tensor, wires: Wires, letters: Sequence[str]) -> Tangent:
     """The tangent of a unitary that is differentiable in every entry, from dM·M†."""
-    return Tangent(_identity_plus(change), wires, tuple(letters))
+    return Tangent(identity_plus(change), wires, tuple(letters))
 
 
 def guarded_tangent(
@@ -108,17 +108,10 @@ def guarded_tangent(
 
     def guard(cotangent: Tensor) -> None:
         if stray(cotangent).abs().max() > 1e-10 * cotangent.abs().max():
-            _refuse(refusal)
+            refuse(refusal)
 
-    _on_backward(change, guard)
-    return Tangent(_identity_plus(change), wires, refusal=refusal)
-
-
-def refusing_tangent(inputs: Sequence[Tensor], wire: Hashable, refusal: str) -> Tangent:
-    """A gate that raises `refusal` if a gradient in `inputs` is asked for, and only then."""
-    change = torch.zeros(2, 2, dtype=torch.float64) * sum(value.sum().real for value in inputs)
-    _on_backward(change, lambda _: _refuse(refusal))
-    return Tangent(_identity_plus(change), [wire], refusal=refusal)
+    on_backward(change, guard)
+    return Tangent(identity_plus(change), wires, refusal=refusal)
 
 
 def state_tangent(state: Tensor, wires: Wires, reason: str) -> Tangent:
@@ -132,26 +125,10 @@ def state_tangent(state: Tensor, wires: Wires, reason: str) -> Tangent:
     return guarded_tangent(torch.outer(state - fixed, fixed.conj()), stray, wires, reason)
 
 
-def _identity_plus(change: Tensor) -> Tensor:
+def identity_plus(change: Tensor) -> Tensor:
     matrix = torch.eye(len(change), dtype=change.dtype) + change
-    _on_backward(matrix, _first_order_only)
+    on_backward(matrix, _first_order_only)
     return matrix
-
-
-def refusing_nan(tensor: Tensor) -> Tensor:
-    """`tensor`, raising if a device or a stock template sends NaN back to it."""
-
-    def guard(cotangent: Tensor) -> None:
-        if cotangent.isnan().any():
-            raise FloatingPointError(
-                "A gradient of NaN came back to Affine. Backpropagation on default.mixed does that "
-                "if an outcome has no probability: use diff_method='parameter-shift' there. "
-                "Otherwise look at the loss, and at state preparations among the operators."
-            )
-
-    view = tensor.view_as(tensor)
-    _on_backward(view, guard)
-    return view
 
 
 def off_zero(rotation: Operator) -> list[Operator]:
@@ -180,7 +157,7 @@ def _angle(word: str, tangent: Tensor) -> Tensor:
     return -2 * (pauli.T * tangent).sum().imag / len(tangent)
 
 
-def _on_backward(tensor: Tensor, check: Callable[[Tensor], None]) -> None:
+def on_backward(tensor: Tensor, check: Callable[[Tensor], None]) -> None:
     if tensor.requires_grad:
         tensor.register_hook(lambda cotangent: None if cotangent is None else check(cotangent))
 
@@ -193,5 +170,5 @@ def _first_order_only(_: Tensor) -> None:
         )
 
 
-def _refuse(refusal: str) -> NoReturn:
+def refuse(refusal: str) -> NoReturn:
     raise NotImplementedError(refusal)

@@ -5,7 +5,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 import torch
-from devices import Hardware
+from fake_devices import Hardware
 from helpers import assert_close, cnots, contraction, decomposed, doubles, read, success, unit
 from torch import nn
 

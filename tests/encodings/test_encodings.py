@@ -9,7 +9,7 @@ import pytest
 import scipy.linalg
 import torch
 from custom_encodings import Combination, Fable
-from devices import Hardware
+from fake_devices import Hardware
 from helpers import (
     assert_close,
     assert_same_function,

@@ -5,7 +5,7 @@ from functools import partial
 import pennylane as qml
 import pytest
 import torch
-from devices import Hardware
+from fake_devices import Hardware
 from helpers import assert_close, assert_same_function, doubles, finite_differences, leaves, read
 
 import qaffine_ml as qa

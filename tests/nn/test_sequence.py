@@ -4,7 +4,7 @@ import math
 import pennylane as qml
 import pytest
 import torch
-from devices import Hardware
+from fake_devices import Hardware
 from helpers import assert_close, assert_same_module, doubles, read
 from torch import nn
 

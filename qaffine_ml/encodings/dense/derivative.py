@@ -11,9 +11,9 @@ from torch import Tensor
 from qaffine_ml._limits import check_amplitudes
 from qaffine_ml._tensors import padded, root
 from qaffine_ml.encodings.dense.factors import Factors
+from qaffine_ml.synthesis.matrices import where_zero
 from qaffine_ml.synthesis.multiplexers import Wires
 from qaffine_ml.synthesis.tangents import guarded_tangent, smooth_tangent
-from qaffine_ml.synthesis.whole import where_zero
 
 _MARGIN = 1e-5
 

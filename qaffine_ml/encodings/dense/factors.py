@@ -1,12 +1,16 @@
 """The singular value decomposition in the form that the circuit needs."""
 
-from typing import NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.linalg
 import torch
+from pennylane.operation import Operator
+from torch import Tensor
 
-from qaffine_ml.synthesis.whole import complement, dilation
+from qaffine_ml.synthesis.matrices import complement, dilation
+from qaffine_ml.synthesis.multiplexers import Wires
 
 
 class Factors(NamedTuple):
@@ -55,6 +59,22 @@ class Factors(NamedTuple):
         """What a block encoding keeps, A/α, and what it loses."""
         kept = _product(self.left * self.values, self.right)
         return kept, _product(self.left * complement(self.values), self.right)
+
+
+class Factored(Protocol):
+    """A block whose gates are V†, a multiplexed RY and U, which a pass may take apart."""
+
+    def gate_factors(self) -> Factors:
+        """The factors that the gates are made from."""
+
+    def sides(self, data: Wires, control: Hashable | None) -> list[Operator]:
+        """V† and U, or their product if nothing comes between them."""
+
+    def polar(self) -> tuple[Tensor, str]:
+        """U V† with its gradient, and why it has none, if so."""
+
+    def shared_tangent(self, ancillas: Wires, data: Wires, control: Hashable) -> Operator:
+        """The derivative of the block if U and V† take no control."""
 
 
 def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -14,8 +14,8 @@ from torch import Tensor
 from qaffine_ml._tensors import padded, qubits_for, to_numpy
 from qaffine_ml.encodings.dense.factors import Factors
 from qaffine_ml.synthesis.logic import flip
+from qaffine_ml.synthesis.matrices import Controls, matrix_op, multiplexed
 from qaffine_ml.synthesis.multiplexers import Wires
-from qaffine_ml.synthesis.whole import Controls, matrix_op, multiplexed
 
 
 def lopsided_block(

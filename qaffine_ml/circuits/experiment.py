@@ -1,0 +1,116 @@
+"""What a device is asked: the rows of a problem, and what to measure on each."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
+
+import torch
+from pennylane.operation import Operator
+from torch import Tensor
+
+from qaffine_ml._tensors import nonzero, norm, promoted, squared
+from qaffine_ml.circuits.amplification import Final
+from qaffine_ml.circuits.builder import build
+from qaffine_ml.circuits.circuit import BlockStage, Circuit, Stage
+from qaffine_ml.circuits.interleaved import Interleaved
+from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.encodings.simulation import rotated
+
+Plan = Final | Interleaved
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """A device answers it with one tensor, the reply, which has a row for each of `circuits`.
+
+    Attributes:
+        problem: What to compute.
+        shots: For each circuit, or `None` for an exact reply.
+        probe: The vector u for each row, if signs are wanted.
+        basis: A Pauli word to measure the output in; empty for the plain outcomes.
+        plans: The amplification of each row, if any.
+        variants: For a single step with a probe: other gates for its block, on the wires of one
+            row's circuit. Each row runs each of them in turn, and only the probe is measured.
+        like: For a calibration, the experiment on whose qubits and gates it must run.
+        wants: `"frequencies"` of the surviving outcomes: |y|², or |y + u|² and then |y − u|², over
+            the square of the scale. An exact device can also give the `"output"` y, or the
+            `"response"` of a single step: the columns of A, and then any b.
+    """
+
+    problem: Problem
+    shots: int | None = None
+    probe: Tensor | None = None
+    basis: str = ""
+    plans: Sequence[Plan] | None = None
+    variants: Sequence[Stage] = ()
+    like: "Experiment | None" = None
+    wants: Literal["frequencies", "output", "response"] = "frequencies"
+
+    def __len__(self) -> int:
+        """How many circuits it takes, one by one."""
+        return len(self.problem.x) * (len(self.variants) or 1)
+
+    def circuits(self) -> list[Circuit]:
+        circuits = [self.circuit(row) for row in range(len(self.problem.x))]
+        if not self.variants:
+            return circuits
+        return [varied for circuit in circuits for varied in with_blocks(circuit, self.variants)]
+
+    def circuit(self, row: int) -> Circuit:
+        """That of one row, with the problem's own block."""
+        problem, probe = self.problem.row(row), self._probe(row)
+        if self.plans is None:
+            circuit = build(problem, probe=probe)
+        else:
+            circuit = self.plans[row].circuit(problem, probe)
+        return replace(circuit, basis=self.basis)
+
+    def scale(self) -> Tensor:
+        """That of the unamplified circuit of each row."""
+        scale = self.problem.scale()
+        return scale if self.probe is None else math.sqrt(2) * torch.hypot(scale, norm(self.probe))
+
+    def frequencies(self, y: Tensor, scale: Tensor) -> Tensor:
+        """The reply of circuits that hold these rows of y over this scale."""
+        if self.probe is not None:
+            y = torch.cat([y + self.probe, y - self.probe], dim=1)
+        return squared(rotated(y / nonzero(scale)[:, None], self.basis))
+
+    def ideal(self) -> Tensor:
+        """The reply of a perfect device, in closed form."""
+        if self.wants == "output":
+            return self.problem.output()
+        if self.plans is None:
+            return self.frequencies(self.problem.output(), self.scale())
+        models = [p.model(self.problem.row(r), self._probe(r)) for r, p in enumerate(self.plans)]
+        y = torch.cat(promoted(*(row for row, _ in models)))
+        return self.frequencies(y, y.real.new_tensor([scale for _, scale in models]))
+
+    def _probe(self, row: int) -> Tensor | None:
+        return None if self.probe is None else self.probe[row : row + 1]
+
+
+def with_blocks(circuit: Circuit, variants: Sequence[Stage]) -> list[Circuit]:
+    """The circuit of one step without a bias around each variant, with its probe measured."""
+    load, _, hadamard = circuit.stages
+    if circuit.index:
+        variants = _beyond_index(variants, circuit)
+    return [replace(circuit, stages=[load, v, hadamard], probe_only=True) for v in variants]
+
+
+def _beyond_index(variants: Sequence[Stage], circuit: Circuit) -> list[Stage]:
+    """The variants on the data wires of a circuit that has an index register before them."""
+    wires = {wire - circuit.index: wire for wire in circuit.data_wires}
+    moved: dict[int, Operator] = {}
+
+    def move(stage: Stage) -> list[Operator]:
+        if isinstance(stage, BlockStage):  # Making its gates anew is quicker than moving them.
+            return stage.block.gates(stage.ancillas, circuit.data_wires, stage.control)
+        for op in stage.ops:  # Variants share all their gates but one.
+            if id(op) not in moved:
+                moved[id(op)] = op.map_wires(wires)
+        return [moved[id(op)] for op in stage.ops]
+
+    return [Stage(stage.label, range(circuit.qubits), partial(move, stage)) for stage in variants]

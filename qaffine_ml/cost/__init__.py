@@ -1,0 +1,1 @@
+"""What a call would cost, worked out without a device."""

@@ -1,0 +1,93 @@
+"""What a forward pass would send, from the very batches that it would send."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from qaffine_ml._tensors import nonzero, norm, squared
+from qaffine_ml.circuits.circuit import Circuit
+from qaffine_ml.circuits.experiment import Experiment, Plan
+from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.devices.backend import Backend
+from qaffine_ml.devices.batch import Batch
+from qaffine_ml.devices.budget import Bill
+from qaffine_ml.devices.dispatch import price
+from qaffine_ml.readout.base import Readout
+from qaffine_ml.readout.forward import evaluate, main_batch
+from qaffine_ml.readout.pilot import Pilot, known_pilot, pilot_batch, pilot_stops
+
+T = TypeVar("T")
+
+# So many shots that no rounding of their shares, and no guard against few survivors, shows.
+_PLENTY = 2**62
+
+
+class _Perfect(Backend):
+    """The emulator without its noise: exact frequencies, with the error bars of plenty of shots."""
+
+    def __init__(self) -> None:
+        super().__init__("emulator", _PLENTY)
+
+    def run(self, batch: Batch[T]) -> T:
+        return batch.read([experiment.ideal() for experiment in batch.items])
+
+
+@dataclass(frozen=True)
+class Quote:
+    """One call of one layer. The closed form stands in for the answer of any pilot run."""
+
+    backend: Backend
+    readout: Readout
+    problem: Problem
+    signed: bool = False
+
+    def bill(self) -> Bill:
+        """What the call sends, after the user's transforms."""
+        batches = [self._main(self.backend)]
+        if self._pilot is not None:
+            batches.append(pilot_batch(self.backend, self.problem))
+        return sum((price(self.backend.device, batch.items) for batch in batches), Bill())
+
+    def circuits(self) -> list[Circuit]:
+        """Those of the rows, as a device that takes gates would get them."""
+        backend = self.backend
+        if backend.exact or (not backend.device.runs_circuits and backend.shots is None):
+            return Experiment(self.problem, plans=self._plans).circuits()
+        return _circuits(self._main(backend).items)
+
+    def for_export(self) -> list[Circuit]:
+        """The circuits that measure the output with shots, whatever the backend is now."""
+        return _circuits(self._main(_Perfect()).items)
+
+    def success_probability(self) -> Tensor:
+        """For each row, that every ancilla reads 0, with any amplification."""
+        if self._plans is not None:
+            return Experiment(self.problem, plans=self._plans).ideal().sum(1).clamp(max=1)
+        return squared(norm(self.problem.output()) / nonzero(self.problem.scale())).clamp(max=1)
+
+    def shots_for(self, error: float) -> int:
+        """The shots a row for this root-mean-square error of an entry, in the worst row."""
+        estimate, _ = evaluate(_Perfect(), self.readout, self.problem, signed=False)
+        variance = squared(estimate.stderr).mean(1).max() / (1 + estimate.stderr.is_complex())
+        return math.ceil(float(variance) * _PLENTY / error**2)
+
+    @cached_property
+    def _pilot(self) -> Pilot | None:
+        if self.problem.amplification is None:
+            return None
+        return known_pilot([stop.output() for stop in pilot_stops(self.problem)])
+
+    @cached_property
+    def _plans(self) -> list[Plan] | None:
+        return None if self._pilot is None else self._pilot.plans(self.problem)
+
+    def _main(self, backend: Backend) -> Batch[Any]:
+        return main_batch(backend, self.readout, self.problem, self._pilot, signed=self.signed)
+
+
+def _circuits(experiments: Sequence[Experiment]) -> list[Circuit]:
+    return [circuit for experiment in experiments for circuit in experiment.circuits()]

@@ -1,0 +1,163 @@
+"""Any PennyLane device. A provider that needs more than this subclasses it."""
+
+import difflib
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import entry_points
+from typing import Any, ClassVar
+
+import pennylane as qml
+from pennylane.exceptions import DeviceError
+from torch import Tensor
+
+from qaffine_ml._limits import check_amplitudes
+from qaffine_ml.circuits.circuit import Circuit
+from qaffine_ml.circuits.experiment import Experiment
+from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.devices.base import Limits, Options, Seeds, Ticket
+from qaffine_ml.devices.batch import Batch
+from qaffine_ml.devices.expectations import expectations
+from qaffine_ml.devices.gates import GateDevice
+
+_ALWAYS_THERE = ("default.qubit", "default.mixed", "lightning.qubit")
+# Up to this many measured wires, a table of probabilities is small.
+_TABLE = 16
+
+
+def device_name(source: Any) -> str:
+    """That of a PennyLane device or of its name, and empty for anything else."""
+    if isinstance(source, str):
+        return source
+    if isinstance(source, qml.devices.Device | qml.devices.LegacyDevice):
+        return getattr(source, "short_name", source.name)
+    return ""
+
+
+def warn_of_retries(name: str, retries: int | None) -> None:
+    if retries:
+        warnings.warn(
+            f"This {name} device has max_retries={retries}, so its plugin may send a failed job "
+            "again: billed, and counted by no Budget. Make it with qml.device(..., max_retries=0).",
+            stacklevel=6,
+        )
+
+
+class Plugin(GateDevice):
+    """A device object, or a name, which is opened for each job with the wires that it needs.
+
+    Attributes:
+        package: What to install for its names.
+        seed_argument: The keyword that seeds it when it is opened by name.
+        simulated: Whether it holds its state in this process.
+        amplitudes_a_qubit: By what factor that state grows with each qubit.
+    """
+
+    package = ""
+    seed_argument: ClassVar[str] = ""
+    simulated = False
+    amplitudes_a_qubit = 2
+
+    def __init__(self, source: Any, options: Options) -> None:
+        super().__init__(source, options)
+        # Not isinstance: a legacy device that is wrapped already passes that too.
+        if issubclass(type(source), qml.devices.LegacyDevice):
+            source = qml.devices.LegacyDeviceFacade(source)
+        self.name = device_name(source)
+        self.given: Any = None if isinstance(source, str) else source
+        self.left_out = ""
+        if self.given is None:
+            self._check_installed()
+            self.seedable = bool(self.seed_argument)
+        else:
+            self.own_seed, self.own_shots = True, self.given.shots.total_shots
+            self.limits = Limits(None if self.given.wires is None else len(self.given.wires))
+
+    @classmethod
+    def claims(cls, source: Any, options: Options) -> bool:
+        return isinstance(source, str) or bool(device_name(source))
+
+    def native(self, circuits: Sequence[Circuit], shots: int | None) -> Batch[Sequence[Any]]:
+        device = self.open(max(circuit.qubits for circuit in circuits), None)
+        wide = shots is not None and max(len(circuit.measured) for circuit in circuits) > _TABLE
+        # Plugins differ in which of these measurements they take.
+        *kinds, last = [qml.probs, qml.counts, qml.sample][wide:] if shots else [qml.probs]
+        for kind in kinds:
+            try:
+                return self.preprocessed(device, self.tapes(circuits, shots, kind, device.wires))
+            except DeviceError:
+                continue
+        return self.preprocessed(device, self.tapes(circuits, shots, last, device.wires))
+
+    def preprocessed(self, device: Any, tapes: Batch[Any]) -> Batch[Any]:
+        """The tapes as the device itself wants them."""
+        pipeline, _ = device.preprocess()
+        return Batch(*pipeline(tapes.items)).then(tapes.read)
+
+    def submit(self, circuits: Sequence[Any], shots: int | None, seeds: Seeds) -> Ticket:
+        qubits = max(tape.num_wires for tape in circuits)
+        device = self.open(qubits, None if shots is None else seeds())
+        return Ticket(None, self.execute(device, circuits))
+
+    def execute(self, device: Any, tapes: Sequence[Any]) -> Sequence[Any]:
+        return device.execute(tapes, device.preprocess()[1])
+
+    def expectations(self, experiments: Sequence[Experiment], method: str) -> Batch[list[Tensor]]:
+        return expectations(self, [experiment.circuits() for experiment in experiments], method)
+
+    def check(self, problem: Problem) -> None:
+        self.check_memory(max(step.block.qubits for step in problem.steps))
+        super().check(problem)
+
+    def check_qubits(self, qubits: int) -> None:
+        super().check_qubits(qubits)
+        self.check_memory(qubits)
+
+    def check_memory(self, qubits: int) -> None:
+        if self.simulated:
+            qubits = max(qubits, self.limits.qubits or 0)
+            what = f"Simulating {qubits} qubits on {self.name}"
+            check_amplitudes(self.amplitudes_a_qubit**qubits, what)
+
+    def open(self, qubits: int | None, seed: int | None) -> Any:
+        """The PennyLane device to run on."""
+        if self.left_out:
+            raise RuntimeError(
+                f"This layer was saved without {self.left_out}, so that a file never holds "
+                "credentials. Call qaffine_ml.set_backend on the model to connect it again."
+            )
+        if self.given is not None:
+            return self.given
+        seeding = {self.seed_argument: seed} if self.seed_argument else {}
+        try:
+            return qml.device(self.name, wires=qubits, **seeding)
+        except TypeError as error:
+            raise TypeError(
+                f"backend={self.name!r} cannot be opened by its name alone ({error}). Make it with "
+                "qml.device(...) and pass that object."
+            ) from error
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An object or a transform may hold credentials. A name is saved as it is."""
+        state = {**vars(self), "given": None, "options": Options()}
+        if self.given is not None:
+            state["left_out"] = f"its device {self.name}"
+        elif self.options.transforms:
+            state["left_out"] = "its transforms"
+        return state
+
+    def _check_installed(self) -> None:
+        if self.name in _ALWAYS_THERE:
+            return
+        installed = {entry.name for entry in entry_points(group="pennylane.plugins")}
+        if self.name in installed:
+            return
+        family = self.name.partition(".")[0]
+        if self.package and (self.simulated or not any(family in name for name in installed)):
+            raise ImportError(
+                f"backend={self.name!r} needs a plugin. Install it: pip install {self.package}"
+            )
+        near = difflib.get_close_matches(self.name, [*installed, "emulator"], n=1)
+        hint = f"Did you mean {near[0]!r}?" if near else "Install its PennyLane plugin with pip."
+        raise ValueError(
+            f"backend must be a PennyLane device, its name or 'emulator'; got {self.name!r}. {hint}"
+        )

@@ -1,0 +1,1 @@
+"""A file for each provider. Each is imported, and registers its device with `@provider`."""

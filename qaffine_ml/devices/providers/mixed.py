@@ -1,0 +1,19 @@
+"""PennyLane's density-matrix simulator."""
+
+from typing import Any
+
+from qaffine_ml.devices.base import Options
+from qaffine_ml.devices.opening import provider
+from qaffine_ml.devices.plugin import Plugin, device_name
+
+
+@provider
+class Mixed(Plugin):
+    seed_argument = "seed"
+    simulated = True
+    amplitudes_a_qubit = 4
+    needs_shots = False
+
+    @classmethod
+    def claims(cls, source: Any, options: Options) -> bool:
+        return device_name(source) == "default.mixed"

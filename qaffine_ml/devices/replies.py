@@ -1,0 +1,65 @@
+"""Make sense of what a device sends back."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qaffine_ml.circuits.circuit import Circuit
+
+
+def read_amplitudes(state: Any, circuit: Circuit) -> np.ndarray:
+    """Those of the circuit's outcomes, of shape (probe values, rows, width).
+
+    A device's spare wires come last, and stay in 0.
+    """
+    table = np.asarray(state).reshape(2**circuit.ancillas, 2**circuit.index, 2**circuit.data, -1)
+    flags = [0] if circuit.probe is None else [0, 1 << (circuit.ancillas - 1 - circuit.probe)]
+    kept = table[flags, : len(circuit.scale), : circuit.width, 0]
+    return _finite(kept.astype(complex, copy=False))
+
+
+def read_frequencies(reply: Any, circuit: Circuit) -> Tensor:
+    """The frequencies of the wanted outcomes, from probabilities, counts or samples.
+
+    They are relative to what came back, which may be fewer shots than were asked for. Missing
+    outcomes count as zero. A negative quasi-probability stays, since clipping it would add bias.
+    """
+    size = len(circuit.measured)
+    if isinstance(reply, list | tuple) and len(reply) == 1:
+        (reply,) = reply
+    if not isinstance(reply, Mapping) and np.ndim(reply) == 2:
+        reply = _counts(np.asarray(reply), size)
+    if isinstance(reply, Mapping):
+        by_state = {int(str(bits), 2): float(count) for bits, count in reply.items()}
+        kept = np.array([by_state.get(int(state), 0.0) for state in circuit.outcomes()])
+        total = sum(by_state.values())
+    else:
+        table = np.asarray(reply, dtype=float)
+        if table.shape != (2**size,):
+            raise _unusable(f"a result of shape {table.shape} for {size} measured wires")
+        kept, total = table[circuit.outcomes()], table.sum()
+    if not _finite(np.asarray(total)) > 0:
+        raise _unusable("no shots for a circuit")
+    return torch.from_numpy(kept / total)
+
+
+def _counts(samples: np.ndarray, size: int) -> dict[str, int]:
+    if samples.shape[1] != size or not np.isin(samples, (0, 1)).all():
+        raise _unusable(f"a table of shape {samples.shape} whose rows are not {size} bits")
+    rows, counts = np.unique(samples.astype(int), axis=0, return_counts=True)
+    return {"".join(map(str, row)): count for row, count in zip(rows, counts, strict=True)}
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    if not np.isfinite(values).all():
+        raise _unusable("NaN or inf")
+    return values
+
+
+def _unusable(what: str) -> RuntimeError:
+    return RuntimeError(
+        f"The device returned {what}. Check the job with the provider; it was not sent again."
+    )

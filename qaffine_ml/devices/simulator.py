@@ -1,0 +1,142 @@
+"""PennyLane's own state-vector simulators: default.qubit and the builds of lightning."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import pennylane as qml
+from pennylane.operation import Operator
+from scipy import sparse
+from torch import Tensor
+
+from qaffine_ml.circuits.circuit import Circuit
+from qaffine_ml.circuits.experiment import Experiment
+from qaffine_ml.circuits.forms import as_gates, as_matrices
+from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.devices.base import Options
+from qaffine_ml.devices.batch import Batch, gather
+from qaffine_ml.devices.exact import exact_batch, variant_circuits
+from qaffine_ml.devices.expectations import expectations
+from qaffine_ml.devices.plugin import Plugin, device_name
+from qaffine_ml.devices.replies import read_amplitudes
+from qaffine_ml.devices.tapes import is_native, is_shipped, make_tape
+
+_NAMES = (
+    "default.qubit",
+    "lightning.qubit",
+    "lightning.kokkos",
+    "lightning.gpu",
+    "lightning.amdgpu",
+)
+# Up to this many qubits, opening a simulator takes about as long as running it.
+_SMALL = 14
+_STATE = qml.measurements.StateMP()
+_PLAIN = qml.devices.ExecutionConfig()
+
+
+class Simulator(Plugin):
+    """It takes matrices, and many rows in one circuit. Transforms need to see gates, so with them
+    it gets a circuit of gates for each row, as any plugin does."""
+
+    seed_argument = "seed"
+    simulated = True
+    needs_shots = False
+
+    def __init__(self, source: Any, options: Options) -> None:
+        self.package = "pennylane-" + device_name(source).replace(".", "-")
+        super().__init__(source, options)
+        self.seedable = self.given is None or is_shipped(self.given)
+        self.exact = not options.transforms
+        if not options.transforms:
+            self.methods = ("backprop", "adjoint") if self.name == "default.qubit" else ("adjoint",)
+        self._kept: dict[int, Any] = {}
+
+    @classmethod
+    def claims(cls, source: Any, options: Options) -> bool:
+        return device_name(source) in _NAMES
+
+    def accept(self, experiments: Sequence[Experiment]) -> Batch[list[Tensor]]:
+        if not self.exact or experiments[0].shots is not None:
+            return super().accept(experiments)
+        batch = self._exact(experiments)
+        return self._states(batch.items).then(batch.read)
+
+    def count(self, experiments: Sequence[Experiment]) -> int:
+        if not self.exact or experiments[0].shots is not None:
+            return super().count(experiments)
+        return len(self._exact(experiments).items)
+
+    def operations(self, circuit: Circuit) -> list[Operator]:
+        if not self.exact:
+            return as_gates(circuit)
+        ops = as_matrices(circuit)
+        return list(map(_sparse_if_wide, ops)) if self.name == "default.qubit" else ops
+
+    def preprocessed(self, device: Any, tapes: Batch[Any]) -> Batch[Any]:
+        return tapes if is_native(device, tapes.items) else super().preprocessed(device, tapes)
+
+    def execute(self, device: Any, tapes: Sequence[Any]) -> Sequence[Any]:
+        if is_native(device, tapes):
+            return device.execute(tapes, _PLAIN)
+        return super().execute(device, tapes)
+
+    def expectations(self, experiments: Sequence[Experiment], method: str) -> Batch[list[Tensor]]:
+        if not self.exact:
+            return super().expectations(experiments, method)
+        groups = [variant_circuits(experiment, self.limits.qubits) for experiment in experiments]
+        return expectations(self, groups, method)
+
+    def check(self, problem: Problem) -> None:
+        if self.exact:
+            self.check_memory(max(step.block.qubits for step in problem.steps))
+        else:
+            super().check(problem)
+
+    def open(self, qubits: int | None, seed: int | None) -> Any:
+        if self.given is not None and seed is not None:
+            # A simulator takes its seed only when it is made.
+            precision = {"c_dtype": self.given.c_dtype} if hasattr(self.given, "c_dtype") else {}
+            twin = qml.device(self.name, wires=self.given.wires, seed=seed, **precision)
+            twin.tracker = self.given.tracker
+            return twin
+        if self.given is None and seed is None and qubits is not None and qubits <= _SMALL:
+            if qubits not in self._kept:
+                self._kept[qubits] = super().open(None, None)
+            return self._kept[qubits]
+        return super().open(None, seed)  # Without wires, it sizes each circuit by itself.
+
+    def __getstate__(self) -> dict[str, Any]:
+        """One that PennyLane ships holds no credentials, and is saved as its name."""
+        state = {**super().__getstate__(), "_kept": {}}
+        if self.given is not None and is_shipped(self.given) and not self.options.transforms:
+            state.update(left_out="", own_seed=False, limits=type(self).limits)
+        return state
+
+    def _exact(self, experiments: Sequence[Experiment]) -> Batch[list[Tensor]]:
+        return gather([exact_batch(experiment, self.limits.qubits) for experiment in experiments])
+
+    def _states(self, circuits: Sequence[Circuit]) -> Batch[list[Tensor]]:
+        """The amplitudes of each circuit's outcomes."""
+        qubits = max(circuit.qubits for circuit in circuits)
+        self.check_qubits(qubits)
+        device, tapes = self.open(qubits, None), []
+        for circuit in circuits:
+            ops = self.operations(circuit)
+            if device.wires is None:  # It sizes its state by the wires that it sees.
+                ops = [*ops, qml.Identity(range(circuit.qubits))]
+            tapes.append(make_tape(ops, _STATE, None, device.wires))
+        return self.preprocessed(device, Batch(tapes, partial(_amplitudes, circuits)))
+
+
+def _amplitudes(circuits: Sequence[Circuit], states: Sequence[Any]) -> list[Any]:
+    return list(map(read_amplitudes, states, circuits))
+
+
+def _sparse_if_wide(op: Operator) -> Operator:
+    """default.qubit would spell a controlled matrix out densely, over all its controls."""
+    if op.name != "ControlledQubitUnitary" or len(op.wires) <= 7:
+        return op
+    block = op.base.matrix()
+    start = len(block) * int("".join(str(int(value)) for value in op.control_values), 2)
+    before, after = (sparse.identity(n) for n in (start, 2 ** len(op.wires) - start - len(block)))
+    return qml.QubitUnitary(sparse.block_diag([before, block, after], format="csr"), op.wires)

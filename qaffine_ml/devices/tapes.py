@@ -1,0 +1,63 @@
+"""PennyLane tapes, and the user's transforms of them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pennylane as qml
+from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from qaffine_ml.devices.batch import Batch, gather
+
+Transform = Callable[[QuantumScript], tuple[Sequence[QuantumScript], Callable[[Any], Any]]]
+
+# Our StatePrep always comes first, as lightning needs it to.
+_NATIVE = {
+    *("StatePrep", "QubitUnitary", "ControlledQubitUnitary", "Identity", "Hadamard", "C(Hadamard)"),
+    *("RX", "RY", "RZ", "CRX", "CRY", "CRZ", "PhaseShift", "ControlledPhaseShift"),
+    *("PauliX", "CNOT", "CZ", "CSWAP", "Toffoli", "MultiControlledX"),
+}
+_SHIPPED = {"DefaultQubit", "LightningQubit", "LightningKokkos", "LightningGPU", "LightningAmdgpu"}
+
+
+def is_shipped(device: Any) -> bool:
+    """Whether a device is a state-vector simulator as PennyLane ships it, with nothing added."""
+    kind = type(device)
+    ours = kind.__module__.startswith(("pennylane.", "pennylane_lightning."))
+    return ours and kind.__name__ in _SHIPPED
+
+
+def is_native(device: Any, tapes: Sequence[QuantumScript]) -> bool:
+    """Whether these tapes are native to a plain lightning.qubit, which then need not check them.
+
+    For a small circuit, its checks take longer than the simulation.
+    """
+    if device.name != "lightning.qubit" or not is_shipped(device):
+        return False
+    return all(op.name in _NATIVE for tape in tapes for op in tape.operations)
+
+
+def make_tape(
+    ops: list[Operator], measurement: MeasurementProcess, shots: int | None, wires: Any
+) -> QuantumScript:
+    """A tape on the first `wires` of a device, or on 0, 1, … if it has none fixed."""
+    tape = QuantumScript(ops, [measurement], shots=shots, trainable_params=[])
+    if wires is None or wires.labels == tuple(range(len(wires))):
+        return tape
+    (moved,), _ = qml.map_wires(tape, dict(enumerate(wires)))
+    return moved
+
+
+def transformed(tapes: Sequence[QuantumScript], transforms: Sequence[Transform]) -> Batch[Any]:
+    """The tapes after the user's transforms, and the way back for their results."""
+    if not transforms:
+        return Batch([_with_a_gate(tape) for tape in tapes], tuple)
+    parts = [transforms[0](tape) for tape in tapes]
+    first = gather([Batch(made, tuple).then(combine) for made, combine in parts])
+    return transformed(first.items, transforms[1:]).then(first.read)
+
+
+def _with_a_gate(tape: QuantumScript) -> QuantumScript:
+    """Some providers fail a circuit without gates."""
+    return tape if tape.operations else tape.copy(operations=[qml.RZ(0.0, tape.wires[0])])

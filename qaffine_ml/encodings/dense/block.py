@@ -1,0 +1,162 @@
+"""The dense block encoding: V†, a multiplexed RY on one ancilla, U."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import torch
+from pennylane.operation import Operator
+from torch import Tensor
+
+from qaffine_ml._limits import check_amplitudes
+from qaffine_ml._tensors import padded, promoted, qubits_for, to_numpy
+from qaffine_ml.encodings.block import block_of
+from qaffine_ml.encodings.dense.derivative import Derivative
+from qaffine_ml.encodings.dense.factors import Factored, Factors
+from qaffine_ml.encodings.dense.lopsided import lopsided_block
+from qaffine_ml.encodings.entrywise import Entrywise, EntrywiseBlock
+from qaffine_ml.synthesis.block import Unitary, gate_estimate
+from qaffine_ml.synthesis.matrices import matrix_op, mean_of_two, where_zero
+from qaffine_ml.synthesis.multiplexers import Wires, multiplexer
+
+
+class DenseEncoding(Entrywise):
+    """A as it is given, with α = ‖A‖₂. A multiple of a unitary needs no ancilla.
+
+    `qml.BlockEncode` would rescale A by another norm, give it a gradient of zero, and leave it
+    without a decomposition.
+    """
+
+    def __init__(self, weight: Any) -> None:
+        super().__init__(tuple(weight.shape), weight=weight)
+        self.single_precision = str(weight.dtype).endswith(("float32", "complex64"))
+
+    @property
+    def ancillas(self) -> int:
+        return block_of(self).ancillas
+
+    def adjoint(self) -> "DenseEncoding":
+        twin = DenseEncoding(self.parameters["weight"].mH)
+        twin.single_precision = self.single_precision
+        return twin
+
+
+class DenseBlock(EntrywiseBlock):
+    encoding: DenseEncoding
+    has_angles = False
+
+    @property
+    def ancillas(self) -> int:
+        return self.cached("ancillas", lambda: int(not self._is_unitary()))
+
+    @property
+    def spare_ancillas(self) -> int:
+        return 1 - self.ancillas
+
+    @property
+    def gate_estimate(self) -> int:
+        return 2 * gate_estimate(self.qubits, real=not self.is_complex)
+
+    @property
+    def factored(self) -> Factored:
+        return self
+
+    def adjoint(self) -> "DenseBlock":
+        def make() -> DenseBlock:
+            twin = DenseBlock(self.encoding.adjoint())
+            twin.floor = self.floor
+            if "values" in self._cache:
+                twin.cached("values", self._values)
+            if "svd" in self._cache:
+                left, values, right = self._svd()
+                twin.cached("svd", lambda: (right.mH, values, left.mH))
+            return twin
+
+        return self.cached("adjoint", make)
+
+    def least_alpha(self) -> Tensor:
+        return torch.linalg.svdvals(self.entries)[0] if self.trainable else self._values()[0]
+
+    def apply(self, rows: Tensor) -> Tensor:
+        return torch.nn.functional.linear(*promoted(rows, self.entries))
+
+    def entry_gradient(self, rows: Tensor, cotangents: Tensor) -> Tensor:
+        rows, cotangents = promoted(rows, cotangents)
+        return cotangents.T @ rows.conj()
+
+    def unflagged(self, ancillas: Wires, data: Wires, control: Hashable | None) -> list[Operator]:
+        first, *last = self.sides(data, control)
+        middle = []
+        if self.ancillas:
+            controls = [*where_zero(control), *data]
+            angles = padded(torch.from_numpy(self.gate_factors().angles()), 2 ** len(controls))
+            middle = multiplexer("Y", angles, controls, ancillas[0])
+        tangent = [self._derivative().tangent(ancillas, data, control)] if self.trainable else []
+        return [first, *middle, *last, *tangent]
+
+    def matrices(self, ancillas: Wires, data: Wires, control: Hashable | None) -> list[Operator]:
+        controls = where_zero(control)
+        if self._lopsided:
+            return lopsided_block(self.over_alpha(self.entries), ancillas[0], data, controls)
+        factors = self._factors()
+        if not self.ancillas:
+            return [matrix_op(self.cached("polar", factors.polar), data, controls)]
+        if len(data) <= 5:
+            block = self.cached("dilation", factors.dilation)
+            return [matrix_op(block, [*ancillas, *data], controls)]
+        # On more wires, multiplications dominate: two matrices of half the size take half as many.
+        return mean_of_two(self.cached("pair", factors.unitaries), ancillas[0], data, control)
+
+    def gate_factors(self) -> Factors:
+        factors = self._factors()
+        return self.cached("rotations", factors.rotations) if self.ancillas else factors
+
+    def sides(self, data: Wires, control: Hashable | None) -> list[Operator]:
+        factors = self.gate_factors()
+        matrices = [factors.right, factors.left] if self.ancillas else [factors.polar()]
+        return [Unitary.where_zero(control, matrix, data) for matrix in matrices]
+
+    def polar(self) -> tuple[Tensor, str]:
+        if not self.trainable:
+            return torch.from_numpy(self.gate_factors().polar()), ""
+        derivative = self._derivative()
+        return derivative.polar(), derivative.singularity()
+
+    def shared_tangent(self, ancillas: Wires, data: Wires, control: Hashable) -> Operator:
+        return self._derivative().tangent(ancillas, data, control, shared=True)
+
+    @property
+    def _lopsided(self) -> bool:
+        return self.qubits > max(5, qubits_for(min(self.shape)) + 1)
+
+    def _is_unitary(self) -> bool:
+        """Whether A/α is, to the precision that A was stored in."""
+        if self.shape[0] != self.shape[1]:
+            return False
+        rounding = 2e-6 if self.encoding.single_precision else 1e-13
+        values = self._values().tolist()
+        return values[-1] > (1 - rounding) * max(values[0], self.floor)
+
+    def _svd(self) -> tuple[Tensor, Tensor, Tensor]:
+        check_amplitudes(4**self.qubits, f"Block-encoding a matrix of shape {self.shape}")
+        return self.cached("svd", lambda: torch.linalg.svd(self.entries.detach()))
+
+    def _values(self) -> Tensor:
+        if self._lopsided or self.trainable:
+            return self.cached("values", lambda: torch.linalg.svdvals(self.entries.detach()))
+        return self._svd()[1]
+
+    def _factors(self) -> Factors:
+        def make() -> Factors:
+            left, values, right = map(to_numpy, self._svd())
+            alpha = max(values[0], self.floor) or 1.0
+            return Factors(left, values / alpha, right).padded(2**self.qubits)
+
+        return self.cached("factors", make)
+
+    def _derivative(self) -> Derivative:
+        # Positive where α follows ‖A‖₂, negative where it rests on its floor.
+        gap = float(self._values()[0]) / self.floor - 1 if self.floor else 1.0
+        return Derivative(self.over_alpha(self.entries), self.gate_factors(), self.ancillas, gap)
+
+
+block_of.register(DenseEncoding, DenseBlock)

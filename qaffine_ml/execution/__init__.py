@@ -1,1 +1,0 @@
-"""Run circuits exactly, with shots or in emulation, and read them. Private to the package."""

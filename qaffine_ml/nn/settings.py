@@ -1,0 +1,66 @@
+"""All that a layer knows but its parameters."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qaffine_ml._tensors import precise
+from qaffine_ml.circuits.problem import Problem, Step, with_tensors
+from qaffine_ml.cost.pricing import Quote
+from qaffine_ml.devices.backend import Backend
+from qaffine_ml.readout.base import Readout
+
+
+class Snapshot:
+    """A layer's steps at their last values, which carry their factorisations and their gates.
+
+    So A is factorised and synthesised once for each value, however many calls use it.
+    """
+
+    def __init__(self) -> None:
+        self._last: tuple[list[Tensor], tuple[Step, ...]] = ([], ())
+
+    def steps(self, steps: Sequence[Step], tensors: Sequence[Tensor]) -> tuple[Step, ...]:
+        """`steps` around double-precision copies of `tensors`."""
+        seen, kept = self._last
+        if not kept or len(seen) != len(tensors) or not all(map(_same, seen, tensors)):
+            seen = [tensor.detach().clone() for tensor in tensors]
+            kept = with_tensors(steps, (precise(tensor, copy=False) for tensor in seen))
+            self._last = (seen, kept)
+        return kept
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Snapshot, ()
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of a layer or a sequence, checked. `set_backend` replaces the whole."""
+
+    backend: Backend
+    readout: Readout
+    diff_method: str
+    embedding: Callable[..., Any] | None = None
+    weighting: str = "optimal"
+    amplification: str | None = None
+    snapshot: Snapshot = field(default_factory=Snapshot)
+
+    def fixed(self, problem: Problem, tensors: Sequence[Tensor]) -> Problem:
+        """The problem around constant copies of these values, in double precision on the CPU."""
+        steps = self.snapshot.steps(problem.steps, tensors[1:])
+        return replace(problem, x=precise(tensors[0].detach(), copy=False), steps=steps)
+
+    def needs_signs(self, problem: Problem) -> bool:
+        """Whether a backward pass through the circuits may follow, which will need y."""
+        wanted = torch.is_grad_enabled() and any(t.requires_grad for t in problem.tensors())
+        return wanted and self.diff_method != "closed-form"
+
+    def quote(self, problem: Problem, *, signed: bool = False) -> Quote:
+        return Quote(self.backend, self.readout, self.fixed(problem, problem.tensors()), signed)
+
+
+def _same(one: Tensor, other: Tensor) -> bool:
+    return (one.dtype, one.device) == (other.dtype, other.device) and torch.equal(one, other)

@@ -1,0 +1,1 @@
+"""Which experiments measure an output, and how their replies become an estimate."""

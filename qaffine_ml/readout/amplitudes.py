@@ -1,0 +1,130 @@
+"""`readout="amplitudes"`: y with its signs, from shots.
+
+Counts give |yᵢ|² and lose the sign. So one more branch carries a known, uniform vector u, and a
+last Hadamard gate leaves y + u on one outcome and y − u on another:
+
+    P₊ᵢ − P₋ᵢ = 4 Re(ūᵢ yᵢ) / Λ²,    Λ² = 2(λ² + ‖u‖²).
+
+That is linear in the frequencies, and so unbiased. With ‖u‖ = λ the mean square error of an entry
+is at most (λ² + ‖y‖²) / (2 · shots). A second circuit with iu gives the imaginary part.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from qaffine_ml._tensors import nonzero
+from qaffine_ml.circuits.experiment import Experiment
+from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.devices.backend import Backend
+from qaffine_ml.devices.batch import Batch, gather
+from qaffine_ml.readout.base import Estimate, Readout, joined
+from qaffine_ml.readout.calibration import Line, calibrated
+from qaffine_ml.readout.pilot import Pilot
+from qaffine_ml.readout.survivors import check_survivors
+
+
+class Amplitudes(Readout):
+    name = "amplitudes"
+    signed = True
+
+    def exact(self, y: Tensor, scale: Tensor | None = None) -> Tensor:
+        return y
+
+    def circuits(self, problem: Problem) -> int:
+        return len(_phases(problem))
+
+    def sensitivity(self, lengths: Tensor) -> Tensor:
+        return torch.ones_like(lengths)
+
+    def batch(
+        self, backend: Backend, problem: Problem, shots: int | None, pilot: Pilot | None = None
+    ) -> Batch[Estimate]:
+        if pilot is None:
+            return _plain(backend, problem, shots)
+        return _amplified(backend, problem, shots, pilot)
+
+
+def _plain(backend: Backend, problem: Problem, shots: int | None) -> Batch[Estimate]:
+    scale = problem.scale()
+
+    def measure(phase: complex) -> Batch[tuple[Tensor, Line]]:
+        def experiment(rows: Problem) -> Experiment:
+            return Experiment(rows, shots, _probe(rows, nonzero(rows.scale()), phase))
+
+        return calibrated(backend, problem, experiment, _contrast)
+
+    def read(parts: list[tuple[Tensor, Line]]) -> Estimate:
+        means, variances = [], []
+        for seen, line in parts:
+            contrast, total = _contrast(seen), _total(seen)
+            means.append(line.corrected(contrast))
+            # Even a y of zero leaves the probe's share on each pair of outcomes.
+            floor = 0.5 / problem.width * line.gain
+            noise = (total.clamp(min=floor) - contrast**2).clamp(min=0) / (shots or torch.inf)
+            variances.append(line.variance(means[-1], noise))
+        kept = torch.stack([seen.sum(1) for seen, _ in parts]).mean(0)
+        check_survivors(kept, shots, backend.shots)
+        factor = scale[:, None] * problem.width**0.5
+        return Estimate(
+            factor * joined(means),
+            factor * joined([variance.sqrt() for variance in variances]),
+            (2 * kept - 1).clamp(0, 1) * (scale > 0),
+        )
+
+    return gather([measure(phase) for phase in _phases(problem)]).then(read)
+
+
+def _amplified(
+    backend: Backend, problem: Problem, shots: int | None, pilot: Pilot
+) -> Batch[Estimate]:
+    """y from amplified circuits, whose scale is known only as well as the pilot measured it.
+
+    The probe supplies the scale instead. Among the survivors, (P₊ − P₋)/4u measures t = y/Z
+    with Z = 2(‖y‖² + ‖u‖²) = 2(Z²‖t‖² + ‖u‖²). As long as the probe's length exceeds ‖y‖, Z is the
+    smaller root of that quadratic. Below, all is in units of that length.
+    """
+    reference, plans = pilot.reference(), pilot.plans(problem)
+    probes = [_probe(problem, reference, phase) for phase in _phases(problem)]
+
+    def read(replies: Sequence[Tensor]) -> Estimate:
+        seen = torch.stack(list(replies), dim=1)
+        kept = seen.sum(2, keepdim=True)
+        check_survivors(kept.amin((1, 2)), shots, backend.shots)
+        unit = problem.width**0.5 / 4
+        t = unit * _contrast(seen / kept)
+        trials = kept * (shots or torch.inf)
+        second = unit**2 * _total(seen / kept).clamp(min=0.5 / problem.width)
+        variance = (second - t**2).clamp(min=0) / trials
+        length = (t**2 - variance).sum((1, 2), keepdim=True).clamp(min=0)
+        margin = (1 - 16 * length).clamp(min=0.01).sqrt()
+        z = 4 / (1 + margin)
+        # The error of Z, to first order in those of t, whose covariance is multinomial.
+        pull = (second * t - t * (t**2).sum(2, keepdim=True)) / trials
+        slope = 4 * z / margin
+        variance = variance + 2 * slope * t * pull
+        variance = variance + (slope * t) ** 2 * (t * pull).sum((1, 2), keepdim=True)
+        factor = z * reference[:, None, None]
+        value, stderr = (joined((factor * v).unbind(1)) for v in (t, variance.clamp(min=0).sqrt()))
+        return Estimate(value, stderr, kept.mean((1, 2)).clamp(max=1))
+
+    return Batch([Experiment(problem, shots, probe, plans=plans) for probe in probes], read)
+
+
+def _phases(problem: Problem) -> list[complex]:
+    return [1, 1j] if problem.is_complex else [1]
+
+
+def _probe(problem: Problem, length: Tensor, phase: complex) -> Tensor:
+    return (length * phase / problem.width**0.5)[:, None].expand(-1, problem.width)
+
+
+def _contrast(frequencies: Tensor) -> Tensor:
+    plus, minus = frequencies.chunk(2, dim=-1)
+    return plus - minus
+
+
+def _total(frequencies: Tensor) -> Tensor:
+    plus, minus = frequencies.chunk(2, dim=-1)
+    return plus + minus

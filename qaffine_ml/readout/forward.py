@@ -1,0 +1,91 @@
+"""The forward pass on a backend: which batches it takes, and how a row's shots are shared."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from pennylane.operation import Operator
+from torch import Tensor
+
+from qaffine_ml._checks import check_choice
+from qaffine_ml._tensors import nonzero, norm
+from qaffine_ml.circuits.experiment import Experiment
+from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.devices.backend import Backend
+from qaffine_ml.devices.batch import Batch, gather, single
+from qaffine_ml.readout.amplitudes import Amplitudes
+from qaffine_ml.readout.base import Estimate, Readout, widened
+from qaffine_ml.readout.expectations import Expectations
+from qaffine_ml.readout.pilot import PILOT_SHARE, Pilot, pilot_batch
+from qaffine_ml.readout.probabilities import Probabilities
+
+AMPLITUDES = Amplitudes()
+
+
+class Outcome(NamedTuple):
+    """The read-out, and y if that was measured."""
+
+    estimate: Estimate
+    y: Tensor | None
+
+
+def make_readout(
+    name: str, width: int, observables: Operator | Iterable[Operator] | None
+) -> Readout:
+    makers = {
+        "amplitudes": lambda: AMPLITUDES,
+        "probs": lambda: Probabilities(width),
+        "expval": lambda: Expectations(width, observables),
+    }
+    check_choice("readout", name, makers)
+    if observables is not None and name != "expval":
+        raise ValueError(f"observables needs readout='expval'; got readout={name!r}.")
+    return makers[name]()
+
+
+def evaluate(backend: Backend, readout: Readout, problem: Problem, *, signed: bool) -> Outcome:
+    """Run the forward pass. With `signed`, y is measured too, for a gradient to come."""
+    backend.device.check(problem)
+    pilot = None if problem.amplification is None else backend.run(pilot_batch(backend, problem))
+    return backend.run(main_batch(backend, readout, problem, pilot, signed=signed))
+
+
+def main_batch(
+    backend: Backend, readout: Readout, problem: Problem, pilot: Pilot | None, *, signed: bool
+) -> Batch[Outcome]:
+    """All of the forward pass but the pilot."""
+    if backend.exact:
+        return _from_amplitudes(readout, problem, pilot)
+    readouts = [readout, AMPLITUDES] if signed and not readout.signed else [readout]
+    spent = 0 if pilot is None else (backend.shots or 0) // PILOT_SHARE
+    shots = backend.share(sum(r.circuits(problem) for r in readouts), spent=spent)
+
+    def outcome(estimates: list[Estimate]) -> Outcome:
+        estimate = estimates[0]
+        if pilot is not None and problem.amplification == "interleaved":
+            sensitivity = readout.sensitivity(pilot.lengths[:, -1])
+            estimate = widened(estimate, pilot.inherited_error(problem) * sensitivity)
+        return Outcome(estimate, estimates[-1].value if readouts[-1].signed else None)
+
+    return gather([r.batch(backend, problem, shots, pilot) for r in readouts]).then(outcome)
+
+
+def output_batch(backend: Backend, problem: Problem, shots: int | None) -> Batch[Tensor]:
+    """y alone, without amplification."""
+    if backend.exact:
+        return single(Experiment(problem, wants="output"))
+    return AMPLITUDES.batch(backend, problem, shots).then(lambda estimate: estimate.value)
+
+
+def _from_amplitudes(readout: Readout, problem: Problem, pilot: Pilot | None) -> Batch[Outcome]:
+    plans = None if pilot is None else pilot.plans(problem)
+    experiment = Experiment(problem, plans=plans, wants="output")
+
+    def outcome(y: Tensor) -> Outcome:
+        scale = problem.scale()
+        if plans is not None:
+            scale = torch.cat([circuit.scale for circuit in experiment.circuits()])
+        value, success = readout.exact(y, scale), (norm(y) / nonzero(scale)).square().clamp(max=1)
+        return Outcome(Estimate(value, torch.zeros_like(value), success), y)
+
+    return single(experiment).then(outcome)

@@ -1,0 +1,1 @@
+"""The PennyLane front end: `Affine`, its arguments and its gradients."""

@@ -15,6 +15,9 @@ from qaffine_ml.devices.tapes import Transform
 # Each call gives a new seed, or `None` where the device is to keep to its own.
 Seeds = Callable[[], int | None]
 
+# The two states in which a job stays.
+DONE, FAILED = "done", "failed"
+
 
 @dataclass(frozen=True)
 class Options:
@@ -25,9 +28,38 @@ class Options:
 
 @dataclass(frozen=True)
 class Limits:
-    """What a device takes at most. `None` is no limit."""
+    """What a device takes. `None` is no limit. A batch is split into jobs to keep to them.
+
+    Attributes:
+        qubits: In a circuit.
+        gates: In a circuit.
+        gate_shots: The gates of a circuit times its shots.
+        least_shots: For a circuit.
+        most_shots: For a circuit. One that needs more is sent several times.
+        job_circuits: In a job.
+        job_shots: In a job, over all its circuits.
+        job_gates: In a job.
+        job_bytes: In a job.
+        queued: How many jobs of a batch may wait at once.
+    """
 
     qubits: int | None = None
+    gates: int | None = None
+    gate_shots: int | None = None
+    least_shots: int = 1
+    most_shots: int | None = None
+    job_circuits: int | None = None
+    job_shots: int | None = None
+    job_gates: int | None = None
+    job_bytes: int | None = None
+    queued: int = 1
+
+
+class Size(NamedTuple):
+    """What a circuit counts towards the limits."""
+
+    gates: int = 0
+    bytes: int = 0
 
 
 class Ticket(NamedTuple):
@@ -39,6 +71,9 @@ class Ticket(NamedTuple):
 
 class Device(ABC):
     """Somewhere to run experiments, made from the `backend` that a user gave.
+
+    One that answers at once needs `claims`, `accept` and `submit`. One with a queue adds `state`,
+    `fetch` and `recover`. Splitting, polling, the budget and the journal are done for it.
 
     Attributes:
         name: What messages call it.
@@ -77,11 +112,41 @@ class Device(ABC):
 
     @abstractmethod
     def submit(self, circuits: Sequence[Any], shots: int | None, seeds: Seeds) -> Ticket:
-        """Send one job, once."""
+        """Send any of the accepted circuits as one job, once."""
+
+    def state(self, ticket: Ticket) -> str:
+        """`DONE`, `FAILED` (or cancelled), or the provider's word for a job that is under way."""
+        return DONE
 
     def fetch(self, ticket: Ticket) -> Sequence[Any]:
-        """A result for each circuit of the job. By default `submit` has them already."""
+        """A result for each circuit of a job that has ended. By default `submit` has them already.
+
+        A result is an array, a dict of counts or a tuple of those, so that a journal can hold it.
+        For a failed job, raise the provider's error, or give `None` for the circuits that failed.
+        """
         return ticket.handle
+
+    def recover(self, job: str, circuits: Sequence[Any], shots: int | None) -> Ticket | None:
+        """The ticket of a job that an earlier run sent, or `None` if it cannot be had."""
+        return None
+
+    def is_passing(self, error: Exception) -> bool:
+        """Whether `state`, `fetch` or `recover` is worth repeating after this error."""
+        return isinstance(error, ConnectionError | TimeoutError)
+
+    def size(self, circuit: Any) -> Size:
+        """Asked only where `limits` has gates or bytes."""
+        return Size()
+
+    def fingerprint(self, circuit: Any) -> Any:
+        """All but the name and the shots that decides this circuit's result, the same in every
+        process: strings, numbers and arrays, in any lists or dicts. A journal keeps its hash."""
+        raise NotImplementedError(f"journal= cannot tell the circuits of {self.name} apart.")
+
+    def remember(self, key: str, make: Callable[[], Any]) -> Any:
+        """The JSON value that `make` gave the first run on this journal, or without one gives now.
+        It is for what shapes the circuits and changes by itself, such as a chip's error data."""
+        return make()
 
     def count(self, experiments: Sequence[Experiment]) -> int:
         """How many circuits `accept` would make. No gates need be made for that."""

@@ -11,9 +11,12 @@ class Bill:
 
     circuits: int = 0
     shots: int = 0
+    jobs: int = 0
 
     def __add__(self, other: "Bill") -> "Bill":
-        return Bill(self.circuits + other.circuits, self.shots + other.shots)
+        return Bill(
+            self.circuits + other.circuits, self.shots + other.shots, self.jobs + other.jobs
+        )
 
 
 class BudgetExceededError(RuntimeError):
@@ -23,7 +26,8 @@ class BudgetExceededError(RuntimeError):
 class Budget:
     """An allowance of circuits and shots, shared by every layer that it is given to.
 
-    A batch is charged when it is sent, whether or not the device then fails.
+    A batch that it cannot pay for in full is refused. A job is charged when it is sent, whether or
+    not the device then fails. Without arguments it refuses nothing, and is a meter.
 
     Args:
         circuits: How many circuits may be sent in all, or `None` for any number.
@@ -32,6 +36,7 @@ class Budget:
     Attributes:
         circuits_spent: The circuits sent so far.
         shots_spent: The shots sent so far.
+        jobs_spent: The jobs that carried them.
     """
 
     def __init__(self, *, circuits: int | None = None, shots: int | None = None) -> None:
@@ -39,11 +44,13 @@ class Budget:
         self.shots = None if shots is None else check_count("shots", shots, 0)
         self.circuits_spent = 0
         self.shots_spent = 0
+        self.jobs_spent = 0
 
     def __repr__(self) -> str:
         return (
             f"Budget(circuits={self.circuits}, shots={self.shots}; "
-            f"spent {self.circuits_spent} circuits and {self.shots_spent} shots)"
+            f"spent {self.circuits_spent} circuits and {self.shots_spent} shots "
+            f"in {self.jobs_spent} jobs)"
         )
 
 
@@ -65,3 +72,4 @@ def charge(budget: Budget, bill: Bill) -> None:
     check(budget, bill)
     budget.circuits_spent += bill.circuits
     budget.shots_spent += bill.shots
+    budget.jobs_spent += bill.jobs

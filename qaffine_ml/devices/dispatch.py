@@ -7,6 +7,7 @@ from torch import Tensor
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.devices.base import Device, Seeds
 from qaffine_ml.devices.budget import Bill, Budget, charge
+from qaffine_ml.devices.splitting import repeats, split, weighs_circuits
 
 
 def send(
@@ -17,7 +18,7 @@ def send(
     batch, shots = device.accept(experiments), experiments[0].shots
     circuits = batch.items
     if budget is not None:
-        charge(budget, Bill(len(circuits), len(circuits) * (shots or 0)))
+        charge(budget, Bill(len(circuits), len(circuits) * (shots or 0), 1))
     results = device.fetch(device.submit(circuits, shots, seeds))
     if len(results) != len(circuits):
         raise RuntimeError(
@@ -31,5 +32,11 @@ def price(device: Device, experiments: Sequence[Experiment]) -> Bill:
     """What `send` would take."""
     if not experiments:
         return Bill()
-    circuits = device.count(experiments)
-    return Bill(circuits, circuits * (experiments[0].shots or 0))
+    times, shots = repeats(device, experiments[0].shots)
+    if weighs_circuits(device):
+        accepted = [*device.accept(experiments).items] * times
+        circuits, jobs = len(accepted), len(split(device, accepted, shots))
+    else:
+        circuits = device.count(experiments) * times
+        jobs = len(split(device, range(circuits), shots))
+    return Bill(circuits, circuits * (shots or 0), jobs)

@@ -13,11 +13,14 @@ from qaffine_ml.encodings.base import Encoding
 from qaffine_ml.encodings.circulant import CirculantEncoding
 from qaffine_ml.encodings.diagonal import DiagonalEncoding
 from qaffine_ml.encodings.unitary import UnitaryEncoding
+from qaffine_ml.nn.backends import set_backend
+from qaffine_ml.nn.convert import convert
 from qaffine_ml.nn.layer import AffineLayer
-from qaffine_ml.nn.models import convert, set_backend
 from qaffine_ml.nn.sequence import AffineSequence
 from qaffine_ml.readout.base import Estimate
 from qaffine_ml.template.affine import Affine
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Affine",

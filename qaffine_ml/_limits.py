@@ -1,4 +1,4 @@
-"""Ceilings on the size of a job, checked before anything is allocated or sent."""
+"""Ceilings on the size of a job."""
 
 from dataclasses import dataclass
 from decimal import Decimal
@@ -6,7 +6,9 @@ from decimal import Decimal
 
 @dataclass(slots=True)
 class Limits:
-    """The type of `qaffine_ml.limits`.
+    """Ceilings on the size of a job, checked before anything is allocated or sent.
+
+    Assign to one to move it.
 
     Attributes:
         memory: Bytes that one simulated state or one block matrix may take, copies included.

@@ -1,4 +1,4 @@
-"""The public names and signatures are a promise. Add to this list; never change a line of it."""
+"""The public names and signatures are a promise. A line may grow, as long as old calls still fit."""
 
 import ast
 import inspect

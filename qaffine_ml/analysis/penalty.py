@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from qaffine_ml._tensors import norm
+from qaffine_ml.circuits.tiling import noise_scale
 from qaffine_ml.devices.backend import off_the_record
 from qaffine_ml.nn.tracing import traced_rows
 
@@ -30,7 +31,7 @@ def success_penalty(model: nn.Module, x: Tensor) -> Tensor:
     for call in traced_rows(model, x):
         problem = call.problem.in_precision(torch.float32)
         with off_the_record():
-            length, scale = norm(problem.output()), problem.scale()
+            length, scale = norm(problem.output()), noise_scale(problem)
         # A row that is exactly zero counts as very unlikely, and one with nothing to load as free.
         floor = torch.finfo(scale.dtype).eps * scale + (scale == 0)
         penalties.append(2 * ((scale + floor).log() - (length + floor).log()).mean())

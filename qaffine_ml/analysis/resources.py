@@ -15,7 +15,7 @@ from qaffine_ml.cost.pricing import Quote
 from qaffine_ml.devices.backend import Backend, off_the_record
 from qaffine_ml.devices.budget import Bill
 from qaffine_ml.nn.tracing import traced_rows
-from qaffine_ml.readout.forward import AMPLITUDES
+from qaffine_ml.readout.amplitudes import AMPLITUDES
 from qaffine_ml.template.affine import Affine, as_experiment
 
 
@@ -27,18 +27,18 @@ class Entry:
     ) -> None:
         self.name, self.quote, self.circuits, self.bill = name, quote, circuits, bill
         self.success_probability = float(success.min())
-        self.qubits = max(circuit.qubits for circuit in circuits)
-        self.step_calls = max(map(counting.step_calls, circuits))
+        self.qubits = max((circuit.qubits for circuit in circuits), default=0)
+        self.step_calls = max(map(counting.step_calls, circuits), default=0)
 
     @cached_property
     def cnots(self) -> int:
         with off_the_record():
-            return max(map(counting.cnots, self.circuits))
+            return max(map(counting.cnots, self.circuits), default=0)
 
     @cached_property
     def depth(self) -> int:
         with off_the_record():
-            return max(map(counting.depth, self.circuits))
+            return max(map(counting.depth, self.circuits), default=0)
 
 
 class Resources:

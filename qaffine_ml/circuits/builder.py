@@ -18,7 +18,7 @@ from torch import Tensor
 
 from qaffine_ml._tensors import nonzero, norm
 from qaffine_ml.circuits.ancillas import Ancillas
-from qaffine_ml.circuits.circuit import Circuit, Stage, block_stage
+from qaffine_ml.circuits.circuit import Circuit, Stage, block_stage, source_stage
 from qaffine_ml.circuits.loading import Branch, Load
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.circuits.weighting import Hadamard, Optimal
@@ -68,7 +68,7 @@ class _Builder:
             scale = scale / nonzero(shares)
         thermometer = self.weighting.flag is None
         load = Load(branches, register, self.index, self.data, thermometer=thermometer)
-        stages = [load, *self._steps(), *self._merge()]
+        stages = [load, *self._sources(load), *self._steps(), *self._merge()]
         width = self.problem.width
         return Circuit(
             stages, scale, self.stop, len(self.data), width, len(self.index), self.probe_wire
@@ -86,7 +86,8 @@ class _Builder:
         amplitudes, scale = self.weighting.loaded()
         vectors = [self.problem.x, *self.problem.biases.values()]
         waits = [0, *(step + 1 for step in self.problem.biases)]
-        terms = zip(amplitudes.unbind(1), vectors, waits, strict=True)
+        prepared = [False, *(self.problem.steps[i].source is not None for i in self.problem.biases)]
+        terms = zip(amplitudes.unbind(1), vectors, waits, prepared, strict=True)
         branches = [Branch(self.weighting.code(i), *term) for i, term in enumerate(terms)]
         register = list(self.weighting.select)
         share = (scale > 0).double()
@@ -106,6 +107,15 @@ class _Builder:
         # With nothing to load, a state still has to be there.
         branches[0] = replace(branches[0], amplitude=branches[0].amplitude + (scale == 0))
         return branches, register, scale
+
+    def _sources(self, load: Load) -> list[Stage]:
+        """Prepare each bias that is a circuit, on its own branch."""
+        stages = []
+        for branch in load.branches[1 : 1 + len(self.problem.biases)]:
+            if (source := self.problem.steps[branch.waits - 1].source) is not None:
+                control, point = load.pointer(branch, self.weighting.flag)
+                stages += [point, source_stage(source, self.data, control), point.inverse()]
+        return stages
 
     def _steps(self) -> list[Stage]:
         weighting, biases = self.weighting, self.problem.biases

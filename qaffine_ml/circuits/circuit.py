@@ -85,6 +85,12 @@ def block_stage(block: Block, ancillas: range, data: range, control: int | None)
     return block.cached(("stage", *place), lambda: BlockStage(block, *place))
 
 
+def source_stage(source: Block, data: range, control: int | None) -> Stage:
+    """The preparation of a bias, where `control` reads 0."""
+    stage = block_stage(source, range(0), data, control)
+    return source.cached(("source", stage), lambda: Stage("b", stage.wires, lambda: stage.ops))
+
+
 class _Inverse(Stage):
     def __init__(self, stage: Stage) -> None:
         super().__init__(

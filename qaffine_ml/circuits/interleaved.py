@@ -25,7 +25,7 @@ from torch import Tensor
 from qaffine_ml._tensors import nonzero, norm, padded
 from qaffine_ml.circuits.amplification import amplified
 from qaffine_ml.circuits.ancillas import Ancillas
-from qaffine_ml.circuits.circuit import Circuit, Stage, block_stage
+from qaffine_ml.circuits.circuit import Circuit, Stage, block_stage, source_stage
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.circuits.rounds import Rounds
 from qaffine_ml.synthesis.logic import bits, flip, rotate_on
@@ -64,9 +64,10 @@ class Interleaved:
             stages += register.ancillas.count(i)
             if i in problem.biases:
                 branch += 1
-                stages = register.add(
-                    "b", branch, stages, problem.biases[i], level.split, level.merge
-                )
+                bias = register.load("b", branch, problem.biases[i])
+                if (source := problem.steps[i].source) is not None:
+                    bias += register.on(branch, partial(source_stage, source, register.data))
+                stages = register.add(branch, stages + bias, level.split, level.merge)
             flags = range(register.data.start)
             code = register.code(branch) << (len(flags) - len(register.select))
             stages = amplified(stages, level.rounds, flags, code, range(register.data.stop))
@@ -74,7 +75,9 @@ class Interleaved:
         scale, probe_wire = levels[-1].after, None
         if probe is not None:
             split, merge, scale = _equal_weights(scale, float(norm(probe)))
-            stages = register.add("u", branch + 1, stages, probe, split, merge)
+            stages = register.add(
+                branch + 1, stages + register.load("u", branch + 1, probe), split, merge
+            )
             probe_wire = register.turning(branch + 1)
         scales = torch.tensor([scale], dtype=torch.float64)
         return Circuit(
@@ -88,8 +91,8 @@ class Interleaved:
         """
         y = problem.x
         levels = self._levels(problem)
-        for level, (block, bias) in zip(levels, problem.steps, strict=True):
-            y = block.apply(y) + (0 if bias is None else bias)
+        for level, step in zip(levels, problem.steps, strict=True):
+            y = step.apply(y)
             real = level.rounds.factor(float(norm(y)) / (level.plain or 1))
             believed = level.rounds.factor(level.rounds.amplitude)
             y = y * (real / believed) if not cmath.isclose(real, believed) else y
@@ -162,30 +165,22 @@ class _Register:
 
     def load(self, label: str, branch: int, vector: Tensor) -> list[Stage]:
         vector = vector.reshape(1, -1)
-        row = padded(vector / nonzero(norm(vector)), 2 ** len(self.data))
+        data = self.data[-1:] if vector.shape[1] == 1 else self.data
+        row = padded(vector / nonzero(norm(vector)), 2 ** len(data))
 
         def make(control: int | None) -> Stage:
             controls = [] if control is None else [control]
             table = torch.cat([row, 0 * row]) if controls else row
-            gates = partial(prepare, table, controls, self.data, fresh=False)
-            return Stage(label, [control, *self.data], gates, size=2 * table.numel())
+            gates = partial(prepare, table, controls, data, fresh=False)
+            return Stage(label, [control, *data], gates, size=2 * table.numel())
 
         return self.on(branch, make)
 
-    def add(
-        self,
-        label: str,
-        branch: int,
-        inner: list[Stage],
-        vector: Tensor,
-        split: float,
-        merge: float,
-    ) -> list[Stage]:
-        """Split, run `inner` on the branch before and load `vector` on this one, and merge."""
+    def add(self, branch: int, inner: list[Stage], split: float, merge: float) -> list[Stage]:
+        """Split, run `inner` on this branch and the one before, and merge the two."""
         return [
             Stage("split", self.select, partial(self._turn, branch, split)),
             *inner,
-            *self.load(label, branch, vector),
             Stage("merge", self.select, partial(self._turn, branch, -merge)),
         ]
 

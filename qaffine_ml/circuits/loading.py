@@ -11,6 +11,7 @@ from torch import Tensor
 
 from qaffine_ml._tensors import nonzero, norm, padded, promoted, qubits_for, root, to_numpy
 from qaffine_ml.circuits.circuit import Stage
+from qaffine_ml.synthesis.logic import bits, flip
 from qaffine_ml.synthesis.multiplexers import fresh_multiplexer
 from qaffine_ml.synthesis.states import prepare, smoothness
 from qaffine_ml.synthesis.tangents import state_tangent
@@ -25,6 +26,7 @@ class Branch:
         amplitude: Shape (rows,).
         vector: Shape (entries,) or (rows, entries). Zeros stand for |0…0⟩.
         waits: How many steps pass before the blocks act on it.
+        prepared: Whether a circuit turns it into the real vector later.
         singularity: Why the vector has no full derivative, if its maker knows a reason.
     """
 
@@ -32,6 +34,7 @@ class Branch:
     amplitude: Tensor
     vector: Tensor
     waits: int = 0
+    prepared: bool = False
     singularity: str = ""
 
     def direction(self) -> Tensor:
@@ -60,6 +63,20 @@ class Load(Stage):
             matrices=partial(_as_state, branches, register, index, data),
             size=2 * len(branches) * max(branch.vector.shape[-1] for branch in branches),
         )
+
+    def pointer(self, branch: Branch, flag: int | None) -> tuple[int, Stage]:
+        """A wire, and a stage after which it reads 0 on this branch alone.
+
+        A binary register needs a `flag` that reads 0 for that. On a thermometer, a branch is the
+        only one that has its last wire set and the next not.
+        """
+        register = list(self.register)
+        if flag is not None:
+            ops = [flip(register, bits(branch.code, len(register)), flag, self.data), qml.X(flag)]
+            return flag, Stage("select", [*register, flag], partial(list, ops))
+        wire, *later = register[branch.code.bit_count() - 1 :]
+        ops = [*(qml.CNOT([other, wire]) for other in later[:1]), qml.X(wire)]
+        return wire, Stage("select", [wire, *later[:1]], partial(list, ops))
 
 
 def _as_state(

@@ -16,10 +16,26 @@ WEIGHTINGS = ("optimal", "hadamard")
 
 
 class Step(NamedTuple):
-    """h ↦ A h + b."""
+    """h ↦ A h + b.
+
+    Attributes:
+        block: A.
+        bias: b, if any.
+        source: If given, it prepares the direction of b, and `bias` holds just the factor.
+    """
 
     block: Block
     bias: Tensor | None = None
+    source: Block | None = None
+
+    def apply(self, rows: Tensor) -> Tensor:
+        """The closed form."""
+        rows = self.block.apply(rows)
+        if self.bias is None:
+            return rows
+        if self.source is None:
+            return rows + self.bias
+        return rows + self.source.apply(self.bias[None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +50,7 @@ class Problem:
         weighting: How the terms are weighted in the circuit.
         embedding: If given, it maps a row of x to the state that the steps act on.
         amplification: The kind that a layer asks for, if any.
+        tile: The rows and columns of the tiles to cut a single dense step into, if any.
     """
 
     x: Tensor
@@ -41,6 +58,7 @@ class Problem:
     weighting: str = "optimal"
     embedding: Callable[[Tensor], Block] | None = None
     amplification: str | None = None
+    tile: tuple[int, int] | None = None
 
     @property
     def width(self) -> int:
@@ -62,8 +80,7 @@ class Problem:
     def is_complex(self) -> bool:
         if any(vector.is_complex() for vector in (self.x, *self.biases.values())):
             return True
-        blocks = [step.block for step in self.steps]
-        return any(block.is_complex for block in (*blocks, *self._embedded))
+        return any(block.is_complex for block in (*_blocks_of(self.steps), *self._embedded))
 
     def tensors(self) -> list[Tensor]:
         """All that a gradient can be asked of: x, then `tensors_of` the steps."""
@@ -101,9 +118,8 @@ class Problem:
             states = [state.apply(one) for state in self._embedded]
             rows = torch.cat(promoted(*states))[: len(rows)]
         yield rows
-        for block, bias in self.steps:
-            rows = block.apply(rows)
-            rows = rows if bias is None else rows + bias
+        for step in self.steps:
+            rows = step.apply(rows)
             yield rows
 
     def output(self) -> Tensor:
@@ -152,8 +168,8 @@ class Problem:
 
 def tensors_of(steps: Sequence[Step]) -> list[Tensor]:
     """The parameters and biases of the steps. A step that repeats counts once."""
-    tensors = []
-    for block in _distinct(step.block for step in steps):
+    tensors: list[Tensor] = []
+    for block in _blocks_of(steps):
         tensors += block.parameters.values()
     return tensors + _distinct(step.bias for step in steps)
 
@@ -163,10 +179,16 @@ def with_tensors(steps: Sequence[Step], tensors: Iterable[Tensor]) -> tuple[Step
     values = iter(tensors)
     blocks = {
         id(block): block.bound({name: next(values) for name in block.parameters})
-        for block in _distinct(step.block for step in steps)
+        for block in _blocks_of(steps)
     }
     biases = {id(bias): next(values) for bias in _distinct(step.bias for step in steps)}
-    return tuple(Step(blocks[id(block)], biases.get(id(bias))) for block, bias in steps)
+    return tuple(
+        Step(blocks[id(s.block)], biases.get(id(s.bias)), blocks.get(id(s.source))) for s in steps
+    )
+
+
+def _blocks_of(steps: Sequence[Step]) -> list[Block]:
+    return _distinct(block for step in steps for block in (step.block, step.source))
 
 
 def _distinct(items: Iterable[object]) -> list:

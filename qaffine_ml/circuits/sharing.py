@@ -35,6 +35,8 @@ def share_unitaries(circuit: Circuit) -> list[Stage]:
         return stages
     step = controlled[-1]
     position, stage = blocks[step]
+    if any(branch.prepared and branch.waits > step for branch in load.branches):
+        return stages  # A circuit cannot be loaded rotated the other way.
     if (factored := stage.block.factored) is None:
         return stages
 

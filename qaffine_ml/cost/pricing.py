@@ -12,12 +12,13 @@ from qaffine_ml._tensors import nonzero, norm, squared
 from qaffine_ml.circuits.circuit import Circuit
 from qaffine_ml.circuits.experiment import Experiment, Plan
 from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.circuits.tiling import Tiling
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.budget import Bill
 from qaffine_ml.devices.dispatch import price
 from qaffine_ml.readout.base import Readout
-from qaffine_ml.readout.forward import evaluate, main_batch
+from qaffine_ml.readout.forward import main_batch
 from qaffine_ml.readout.pilot import Pilot, known_pilot, pilot_batch, pilot_stops
 
 T = TypeVar("T")
@@ -55,7 +56,8 @@ class Quote:
     def circuits(self) -> list[Circuit]:
         """Those of the rows, as a device that takes gates would get them."""
         backend = self.backend
-        if backend.exact or (not backend.device.runs_circuits and backend.shots is None):
+        unmeasured = backend.exact or (not backend.device.runs_circuits and backend.shots is None)
+        if unmeasured and self.problem.tile is None:
             return Experiment(self.problem, plans=self._plans).circuits()
         return _circuits(self._main(backend).items)
 
@@ -67,11 +69,18 @@ class Quote:
         """For each row, that every ancilla reads 0, with any amplification."""
         if self._plans is not None:
             return Experiment(self.problem, plans=self._plans).ideal().sum(1).clamp(max=1)
-        return squared(norm(self.problem.output()) / nonzero(self.problem.scale())).clamp(max=1)
+        if self.problem.tile is None:
+            return _success(self.problem)
+        tiling = Tiling(self.problem)
+        return tiling.mean(_success(tiling.tiles))
 
     def shots_for(self, error: float) -> int:
         """The shots a row for this root-mean-square error of an entry, in the worst row."""
-        estimate, _ = evaluate(_Perfect(), self.readout, self.problem, signed=False)
+        perfect, pilot = _Perfect(), None
+        if self.problem.amplification is not None:
+            pilot = perfect.run(pilot_batch(perfect, self.problem))
+        batch = main_batch(perfect, self.readout, self.problem, pilot, signed=False)
+        estimate = perfect.run(batch).estimate
         variance = squared(estimate.stderr).mean(1).max() / (1 + estimate.stderr.is_complex())
         return math.ceil(float(variance) * _PLENTY / error**2)
 
@@ -87,6 +96,10 @@ class Quote:
 
     def _main(self, backend: Backend) -> Batch[Any]:
         return main_batch(backend, self.readout, self.problem, self._pilot, signed=self.signed)
+
+
+def _success(problem: Problem) -> Tensor:
+    return squared(norm(problem.output()) / nonzero(problem.scale())).clamp(max=1)
 
 
 def _circuits(experiments: Sequence[Experiment]) -> list[Circuit]:

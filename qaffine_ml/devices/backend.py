@@ -2,13 +2,11 @@
 
 import copy
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-import numpy as np
 import pennylane as qml
-import torch
 from torch import Tensor
 
 from qaffine_ml._checks import check_choice, check_count
@@ -18,6 +16,7 @@ from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.budget import Bill, Budget, charge
 from qaffine_ml.devices.dispatch import send
 from qaffine_ml.devices.opening import open_device
+from qaffine_ml.devices.seeds import SeedStream
 from qaffine_ml.devices.tapes import Transform
 
 T = TypeVar("T")
@@ -44,6 +43,8 @@ class Backend:
         seed: int | None = None,
         transforms: Sequence[Transform] = (),
         budget: Budget | None = None,
+        pack: bool = False,
+        sampler_options: Mapping[str, Any] | None = None,
     ) -> None:
         check_choice("mitigation", mitigation, (None, "calibrate"))
         if not isinstance(transforms, list | tuple) or not all(map(callable, transforms)):
@@ -52,10 +53,12 @@ class Backend:
             )
         if not isinstance(budget, Budget | None):
             raise TypeError(f"budget must be a qaffine_ml.Budget; got {budget!r}.")
-        self.device = open_device(target, Options(tuple(transforms)))
+        if not isinstance(pack, bool):
+            raise TypeError(f"pack must be True or False; got {pack!r}.")
+        self.device = open_device(target, Options(tuple(transforms), pack, sampler_options))
         self.shots = self.device.own_shots if shots is None else check_count("shots", shots)
         self.mitigation, self.budget = mitigation, budget
-        self._seeds = None if seed is None else np.random.default_rng(check_count("seed", seed, 0))
+        self._seeds = SeedStream(None if seed is None else check_count("seed", seed, 0))
         self._check(seed)
 
     @property
@@ -66,6 +69,11 @@ class Backend:
     def exact(self) -> bool:
         """Whether outputs are read from amplitudes, and not from frequencies."""
         return self.device.exact and self.shots is None
+
+    @property
+    def follows_torch(self) -> bool:
+        """Whether torch's random state decides the shots, so that restoring it repeats them."""
+        return self.device.seedable and not self.device.own_seed and self._seeds.follows_torch
 
     def run(self, batch: Batch[T]) -> T:
         """Send a batch of experiments, and read the replies."""
@@ -98,16 +106,9 @@ class Backend:
         return twin
 
     def _next_seed(self) -> int | None:
-        """A new seed for each job and each rank: from our own stream, or else from torch's."""
-        if not self.device.seedable or (self.device.own_seed and self._seeds is None):
+        if not self.device.seedable or (self.device.own_seed and self._seeds.follows_torch):
             return None
-        if self._seeds is None:
-            entropy = int(torch.randint(2**62, (), device="cpu"))
-        else:
-            entropy = int(self._seeds.integers(2**62))
-        distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
-        rank = torch.distributed.get_rank() if distributed else 0
-        return int(np.random.SeedSequence([entropy, rank]).generate_state(1)[0] >> 1)
+        return self._seeds()
 
     def _check(self, seed: int | None) -> None:
         device = self.device
@@ -128,6 +129,8 @@ class Backend:
                 f"mitigation={self.mitigation!r} has no noise to correct on {device.name} without "
                 "shots or transforms. Leave it out."
             )
+        if device.options.sampler_options is not None and not device.takes_sampler_options:
+            raise ValueError(f"sampler_options is for IBM's backends; got it for {device.name}.")
         if seed is not None and not device.seedable:
             raise ValueError(
                 f"seed={seed!r} cannot be handed to this {device.name} device. Leave it out, and "

@@ -1,7 +1,7 @@
 """The contract of a device: what it accepts, its limits, submit and fetch."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -24,6 +24,8 @@ class Options:
     """What `set_backend` asks of the device itself."""
 
     transforms: tuple[Transform, ...] = ()
+    pack: bool = False
+    sampler_options: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,7 @@ class Device(ABC):
         seedable: Whether it can use a seed of ours.
         own_seed: Whether it keeps to a seed of its own unless the user gives us one.
         runs_circuits: False for the emulator alone.
+        takes_sampler_options: Whether it has a use for them.
         methods: PennyLane's methods that `expectations` can use, best first.
     """
 
@@ -95,6 +98,7 @@ class Device(ABC):
     seedable = False
     own_seed = False
     runs_circuits = True
+    takes_sampler_options = False
     methods: tuple[str, ...] = ()
 
     def __init__(self, source: Any, options: Options) -> None:
@@ -151,6 +155,11 @@ class Device(ABC):
     def count(self, experiments: Sequence[Experiment]) -> int:
         """How many circuits `accept` would make. No gates need be made for that."""
         return sum(map(len, experiments))
+
+    def groups(self, experiment: Experiment) -> int:
+        """On how many groups of qubits it runs. Row r of it, and of any experiment `like` it, goes
+        to group r % groups."""
+        return 1
 
     def check(self, problem: Problem) -> None:  # noqa: B027
         """Refuse from the shapes alone, before a matrix is factorised."""

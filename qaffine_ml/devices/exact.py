@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from qaffine_ml._limits import BYTES_PER_AMPLITUDE, limits
-from qaffine_ml._tensors import promoted
+from qaffine_ml._tensors import nonzero, norm, padded, promoted
 from qaffine_ml.circuits.builder import build
 from qaffine_ml.circuits.circuit import Circuit
 from qaffine_ml.circuits.experiment import Experiment, with_blocks
-from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.circuits.problem import Problem, Step
+from qaffine_ml.circuits.tiling import Tiles
 from qaffine_ml.devices.batch import Batch, gather
 from qaffine_ml.devices.response import response_qubits, response_rows, step_response
 
@@ -34,6 +35,8 @@ def exact_batch(experiment: Experiment, wires: int | None) -> Batch[Tensor]:
         return step_response(problem.steps[0])
     if experiment.variants:
         return _probe_frequencies(experiment, wires)
+    if isinstance(problem, Tiles):
+        return _tiles(experiment, problem, wires)
     if experiment.plans is not None or problem.embedding is not None:
         return _outputs(experiment.circuits(), problem)
     if takes_response(problem, wires):
@@ -49,7 +52,11 @@ def takes_response(problem: Problem, wires: int | None) -> bool:
     if len(problem.steps) != 1 or problem.embedding is not None or problem.weighting != "optimal":
         return False
     (step,) = problem.steps
-    return 1 < len(problem.x) >= response_rows(step) and response_qubits(step) <= _room(wires)
+    return (
+        problem.tile is None
+        and 1 < len(problem.x) >= response_rows(step)
+        and response_qubits(step) <= _room(wires)
+    )
 
 
 def variant_circuits(experiment: Experiment, wires: int | None) -> list[Circuit]:
@@ -79,6 +86,26 @@ def _probe_frequencies(experiment: Experiment, wires: int | None) -> Batch[Tenso
         return torch.stack([1 + contrast, 1 - contrast], dim=2).flatten(0, 1) / 2
 
     return Batch(circuits, read)
+
+
+def _tiles(experiment: Experiment, tiles: Tiles, wires: int | None) -> Batch[Tensor]:
+    """The response of all tiles from one circuit, if that fits."""
+    grid, (outputs, inputs) = tiles.grid, tiles.grid.tile
+    side = grid.stack.shape[0] // len(grid)
+    directions = None
+    if tiles.offsets is not None:  # Each keeps its own relative precision, as each tile does.
+        lengths = norm(tiles.offsets)[:, None]
+        directions = padded(tiles.offsets / nonzero(lengths), side).reshape(-1)
+    step = Step(grid.stack, directions)
+    if response_qubits(step, len(grid)) > _room(wires):
+        return _outputs(experiment.circuits(), tiles)
+
+    def read(response: Tensor) -> Tensor:
+        response = response.reshape(-1, len(grid), side)[:, :, :outputs]
+        matrices = response[:inputs].permute(1, 2, 0) * grid.norms[:, None, None]
+        return tiles.through(matrices, None if directions is None else response[-1] * lengths)
+
+    return step_response(step, len(grid)).then(read)
 
 
 def _indexed(problem: Problem, wires: int | None) -> Batch[Tensor]:

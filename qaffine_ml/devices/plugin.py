@@ -71,6 +71,8 @@ class Plugin(GateDevice):
         else:
             self.own_seed, self.own_shots = True, self.given.shots.total_shots
             self.limits = Limits(None if self.given.wires is None else len(self.given.wires))
+            if self.name == "default.qubit" or self.name.startswith("lightning."):
+                self.needs_shots, self.simulated = False, True
 
     @classmethod
     def claims(cls, source: Any, options: Options) -> bool:

@@ -23,36 +23,29 @@ from qaffine_ml.circuits.builder import build
 from qaffine_ml.circuits.circuit import Circuit, Stage, block_stage
 from qaffine_ml.circuits.problem import Problem, Step
 from qaffine_ml.devices.batch import Batch
-from qaffine_ml.encodings.block import Block
+from qaffine_ml.encodings.block import Placeholder
 
 
-class _Placeholder(Block):
-    """Takes up the wires of a block, with α = 1."""
-
-    alpha, qubits, ancillas = 1.0, 0, 0
-
-    def __init__(self, shape: tuple[int, int], qubits: int, ancillas: int) -> None:
-        self.shape, self.qubits, self.ancillas = shape, qubits, ancillas
-        self.parameters, self._cache = {}, {}
-
-
-def response_rows(step: Step) -> int:
+def response_rows(step: Step, copies: int = 1) -> int:
     """How many rows the index register holds."""
-    features = step.block.shape[1]
+    features = step.block.shape[1] // copies
     return features if step.block.is_complex else (features + 1) // 2
 
 
-def response_qubits(step: Step) -> int:
-    index = (response_rows(step) - 1).bit_length()
+def response_qubits(step: Step, copies: int = 1) -> int:
+    index = (response_rows(step, copies) - 1).bit_length()
     return (step.bias is not None) + step.block.ancillas + index + step.block.qubits
 
 
-def step_response(step: Step) -> Batch[Tensor]:
-    """The columns of A as rows, and then b if there is one."""
-    block, bias = step
-    outputs, features = block.shape
+def step_response(step: Step, copies: int = 1) -> Batch[Tensor]:
+    """The columns of A as rows, and then b if there is one.
+
+    If A is a direct sum of `copies` squares, a row holds the same column of each.
+    """
+    block, bias = step.block, step.bias
+    outputs, features = block.shape[0], block.shape[1] // copies
     paired = not block.is_complex
-    frame = _frame(block.shape, block.qubits, block.ancillas, paired, bias is not None)
+    frame = _frame(block.shape, block.qubits, block.ancillas, paired, bias is not None, copies)
     load, _, *merge = frame.stages
     vector = np.zeros(1) if bias is None else to_numpy(bias)
     if length := np.hypot.reduce(abs(vector)):
@@ -62,7 +55,7 @@ def step_response(step: Step) -> Batch[Tensor]:
 
     def read(replies: Sequence[np.ndarray]) -> Tensor:
         plus, minus = replies[0][0], replies[0][-1]
-        columns = (plus + minus) * (scale * alpha * math.sqrt(1 + paired) / 2)
+        columns = (plus + minus) * (scale * alpha * math.sqrt(copies * (1 + paired)) / 2)
         if paired:
             columns = np.stack([columns.real, columns.imag], 1).reshape(-1, outputs)[:features]
         if bias is None:
@@ -76,16 +69,19 @@ def step_response(step: Step) -> Batch[Tensor]:
 
 @functools.lru_cache(maxsize=16)
 def _frame(
-    shape: tuple[int, int], qubits: int, ancillas: int, paired: bool, biased: bool
+    shape: tuple[int, int], qubits: int, ancillas: int, paired: bool, biased: bool, copies: int
 ) -> Circuit:
     """The circuit around a placeholder, with |0…0⟩ for the direction of b."""
-    outputs, features = shape
+    outputs, features = shape[0], shape[1] // copies
     with torch.inference_mode(False):
         basis = torch.eye(features + (paired and features % 2), features, dtype=torch.complex128)
         if paired:
             basis = (basis[0::2] + 1j * basis[1::2]) / math.sqrt(2)
         probe = torch.eye(1, outputs, dtype=torch.float64).expand(len(basis), -1)
-        problem = Problem(basis, (Step(_Placeholder(shape, qubits, ancillas)),))
+        problem = Problem(
+            basis.repeat(1, copies) / math.sqrt(copies),
+            (Step(Placeholder(shape, qubits, ancillas, False)),),
+        )
         return build(problem, probe=probe if biased else None, pooled=True)
 
 

@@ -45,7 +45,7 @@ class Simulator(Plugin):
     def __init__(self, source: Any, options: Options) -> None:
         self.package = "pennylane-" + device_name(source).replace(".", "-")
         super().__init__(source, options)
-        self.seedable = self.given is None or is_shipped(self.given)
+        self.seedable = True
         self.exact = not options.transforms
         if not options.transforms:
             self.methods = ("backprop", "adjoint") if self.name == "default.qubit" else ("adjoint",)
@@ -53,7 +53,8 @@ class Simulator(Plugin):
 
     @classmethod
     def claims(cls, source: Any, options: Options) -> bool:
-        return device_name(source) in _NAMES
+        """A subclass, or a device wrapped in a transform, may do anything to the gates."""
+        return source in _NAMES if isinstance(source, str) else is_shipped(source)
 
     def accept(self, experiments: Sequence[Experiment]) -> Batch[list[Tensor]]:
         if not self.exact or experiments[0].shots is not None:
@@ -106,9 +107,9 @@ class Simulator(Plugin):
         return super().open(None, seed)  # Without wires, it sizes each circuit by itself.
 
     def __getstate__(self) -> dict[str, Any]:
-        """One that PennyLane ships holds no credentials, and is saved as its name."""
+        """It holds no credentials, and is saved as its name."""
         state = {**super().__getstate__(), "_kept": {}}
-        if self.given is not None and is_shipped(self.given) and not self.options.transforms:
+        if self.given is not None and not self.options.transforms:
             state.update(left_out="", own_seed=False, limits=type(self).limits)
         return state
 

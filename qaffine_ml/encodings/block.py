@@ -195,6 +195,23 @@ class Block:
         return simulate(gates, rows, self.encoding.ancillas + self.qubits)[:, : self.shape[0]]
 
 
+class Placeholder(Block):
+    """Takes up the wires of a block, with α = 1 and no encoding behind it."""
+
+    alpha, qubits, ancillas, is_complex = 1.0, 0, 0, False
+
+    def __init__(
+        self, shape: tuple[int, int], qubits: int, ancillas: int, is_complex: bool
+    ) -> None:
+        self.shape, self.qubits, self.ancillas, self.is_complex = (
+            shape,
+            qubits,
+            ancillas,
+            is_complex,
+        )
+        self.parameters, self._cache = {}, {}
+
+
 @functools.singledispatch
 def block_of(encoding: Any) -> Block:
     return Block(encoding)

@@ -18,7 +18,8 @@ from qaffine_ml.devices.batch import Batch, gather
 from qaffine_ml.encodings.block import Block
 from qaffine_ml.gradients.methods import angle_method, uses_gates
 from qaffine_ml.gradients.overlaps import Overlap, differentiated, shifted
-from qaffine_ml.readout.forward import AMPLITUDES, output_batch
+from qaffine_ml.readout.amplitudes import AMPLITUDES
+from qaffine_ml.readout.forward import output_batch
 
 # A device gets all read-outs in one batch, which makes O(k²) step calls. An exact simulator
 # continues from the vectors that it has after this many steps.
@@ -53,12 +54,14 @@ class _Pullback:
         self.backend, self.problem, self.method, self.wanted = backend, problem, method, wanted
         self.count = len(problem.steps)
         self.shots = backend.share(AMPLITUDES.circuits(problem))
+        self.tile = None if problem.tile is None else (problem.tile[1], problem.tile[0])
         # Position j is between step j − 1 and step j.
         self.h = {0: problem.x} if problem.embedding is None else {}
         self.g = {self.count: cotangent}
         self.grads: dict[int, Tensor] = {}
 
-        names = [[n for n, p in e.parameters.items() if id(p) in wanted] for e, _ in problem.steps]
+        blocks = [step.block for step in problem.steps]
+        names = [[n for n, p in block.parameters.items() if id(p) in wanted] for block in blocks]
         self.trained = [j for j in range(self.count) if names[j]]
         self.biased = [j for j, bias in problem.biases.items() if id(bias) in wanted]
         self.angles = [
@@ -71,8 +74,8 @@ class _Pullback:
             self.angles += [
                 _Angles(-1, problem.embedding(x), ["features"], r) for r, x in enumerate(problem.x)
             ]
-        adjoints = {id(e): e.adjoint() for e in {step.block for step in problem.steps}}
-        self.backwards = tuple(Step(adjoints[id(e)]) for e, _ in reversed(problem.steps))
+        adjoints = {block: block.adjoint() for block in set(blocks)}
+        self.backwards = tuple(Step(adjoints[block]) for block in reversed(blocks))
 
     def run(self) -> dict[int, Tensor]:
         stride = _STRIDE if self.backend.exact else self.count
@@ -112,7 +115,8 @@ class _Pullback:
         )
         for n in stops([count - position for position in positions]):
             if n:
-                read(self.g, count - n, Problem(self.g[count - start], self.backwards[start:n]))
+                ending = Problem(self.g[count - start], self.backwards[start:n], tile=self.tile)
+                read(self.g, count - n, ending)
         return batches
 
     def _send(self, batches: list[Batch[Any]]) -> None:

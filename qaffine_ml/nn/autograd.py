@@ -44,7 +44,7 @@ class Forward(_Circuits):
             problem = settings.fixed(problem, tensors)
             estimate, y = evaluate(settings.backend, settings.readout, problem, signed=signed)
         return (
-            None if y is None else y.clone(),
+            None if y is None else y.value.clone(),
             estimate.value,
             estimate.stderr,
             estimate.success_probability,

@@ -16,7 +16,7 @@ from qaffine_ml.encodings.base import Encoding
 from qaffine_ml.encodings.block import block_of
 from qaffine_ml.nn.module import QuantumModule, check_settings
 from qaffine_ml.nn.parameters import SIGNATURES, Family
-from qaffine_ml.nn.settings import Settings
+from qaffine_ml.nn.settings import Settings, read_tile
 from qaffine_ml.readout.forward import make_readout
 
 
@@ -27,6 +27,8 @@ class AffineLayer(QuantumModule):
         in_features: The length of x. With an `embedding`, that of its state: 2ⁿ for n wires.
         out_features: The length of y.
         bias: Whether there is a trainable b.
+        device: The torch device of the parameters.
+        dtype: Their dtype, real or complex.
         encoding: How A is parameterised: `"dense"`, `"ansatz"`, `"unitary"`, `"diagonal"`,
             `"circulant"`, or an `Encoding`, whose parameters are copied and trained.
         depth: The layers of rotations in `"ansatz"` and `"unitary"`; 4 by default.
@@ -40,8 +42,8 @@ class AffineLayer(QuantumModule):
             or `"backprop"`.
         mitigation: `"calibrate"` to correct the shrinkage of a noisy device.
         seed: Makes simulated shots repeatable. By default they follow `torch.manual_seed`.
-        device: The torch device of the parameters.
-        dtype: Their dtype, real or complex.
+        tile: Cut a dense A into tiles of this size, or of these rows and columns. Each is a small
+            circuit of its own, and their outputs are added classically.
 
     Example:
         ```python
@@ -53,12 +55,15 @@ class AffineLayer(QuantumModule):
 
     weight: Tensor
     bias: Tensor | None
+    _may_tile = True
 
     def __init__(
         self,
         in_features: int,
         out_features: int,
         bias: bool = True,
+        device: torch.device | str | int | None = None,
+        dtype: torch.dtype | None = None,
         *,
         encoding: str | Encoding = "dense",
         depth: int | None = None,
@@ -70,8 +75,7 @@ class AffineLayer(QuantumModule):
         diff_method: str = "best",
         mitigation: str | None = None,
         seed: int | None = None,
-        device: torch.device | str | int | None = None,
-        dtype: torch.dtype | None = None,
+        tile: int | tuple[int, int] | None = None,
     ) -> None:
         super().__init__()
         self.in_features = check_count("in_features", in_features)
@@ -95,6 +99,7 @@ class AffineLayer(QuantumModule):
             make_readout(readout, self.out_features, observables),
             diff_method,
             embedding,
+            tile=read_tile(tile),
         )
         self._settings = check_settings(self, settings)
 

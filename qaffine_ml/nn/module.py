@@ -15,7 +15,9 @@ from qaffine_ml._checks import check_finite, is_finite
 from qaffine_ml.circuits.forms import as_gates
 from qaffine_ml.circuits.problem import Problem, Step, tensors_of, with_tensors
 from qaffine_ml.devices.backend import off_the_record
+from qaffine_ml.encodings.block import Block
 from qaffine_ml.encodings.operators import embedded
+from qaffine_ml.encodings.tiles import can_tile
 from qaffine_ml.gradients.methods import check_method
 from qaffine_ml.nn.routes import choose_route, closed_form, estimated
 from qaffine_ml.nn.settings import Settings
@@ -29,6 +31,7 @@ class QuantumModule(nn.Module, ABC):
     in_features: int
     out_features: int
     _settings: Settings
+    _may_tile = False
 
     @abstractmethod
     def _steps(self) -> tuple[Step, ...]:
@@ -74,7 +77,8 @@ class QuantumModule(nn.Module, ABC):
     def extra_repr(self) -> str:
         backend, method = self._settings.backend, self._settings.diff_method
         remark = "" if backend.device.runs_circuits else " (closed form, no circuits)"
-        optional = {"shots": backend.shots, "mitigation": backend.mitigation}
+        optional: dict[str, object] = {"shots": backend.shots, "mitigation": backend.mitigation}
+        optional |= {"tile": self._settings.tile, "pack": backend.device.options.pack}
         optional["diff_method"] = None if method == "best" else method
         listed = "".join(f", {key}={value!r}" for key, value in optional.items() if value)
         return f"readout={self._settings.readout.name!r}, backend={backend.name!r}{remark}{listed}"
@@ -124,7 +128,16 @@ class QuantumModule(nn.Module, ABC):
         if rows.dtype != dtype:
             raise TypeError(f"x must have the dtype {dtype}; got {x.dtype}. Use x.to({dtype}).")
         embedding = partial(embedded, feature_map, self.in_features) if feature_map else None
-        return Problem(rows, steps, settings.weighting, embedding, settings.amplification)
+        return Problem(
+            rows, steps, settings.weighting, embedding, settings.amplification, self._tile()
+        )
+
+    def _tile(self) -> tuple[int, int] | None:
+        """No larger than A, and none if one would hold all of A."""
+        if (tile := self._settings.tile) is None:
+            return None
+        tile = (min(tile[0], self.out_features), min(tile[1], self.in_features))
+        return None if tile == (self.out_features, self.in_features) else tile
 
     def _check_finite(self, problem: Problem) -> None:
         check_finite("x", problem.x)
@@ -152,7 +165,24 @@ def check_settings(module: QuantumModule, settings: Settings) -> Settings:
             f"mitigation={backend.mitigation!r} cannot be combined with amplification, whose "
             "circuits differ from row to row. Use one of the two."
         )
+    if settings.tile is not None and (obstacle := _tile_obstacle(module, settings, blocks)):
+        raise ValueError(
+            f"tile={settings.tile} cannot be used for {type(module).__name__}"
+            f"({module.in_features}, {module.out_features}): {obstacle}. Use tile=None for it."
+        )
     return settings
+
+
+def _tile_obstacle(module: QuantumModule, settings: Settings, blocks: list[Block]) -> str:
+    if not module._may_tile:  # noqa: SLF001
+        return "tiles are measured one by one, and it is one circuit"
+    if not can_tile(blocks[0]):
+        return f"only a dense matrix can be cut, and its encoding is {blocks[0].name}"
+    if settings.embedding is not None:
+        return "the state of an embedding cannot be cut into pieces"
+    if settings.diff_method == "backprop" and settings.backend.device.runs_circuits:
+        return "diff_method='backprop' runs the whole matrix as one circuit"
+    return ""
 
 
 def fresh_steps(module: QuantumModule) -> tuple[Step, ...]:

@@ -8,6 +8,7 @@ from torch import Tensor
 from qaffine_ml._tensors import nonzero, norm
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem, tensors_of
+from qaffine_ml.circuits.tiling import noise_scale
 from qaffine_ml.devices.backend import off_the_record
 from qaffine_ml.devices.batch import single
 from qaffine_ml.devices.exact import takes_response
@@ -47,7 +48,7 @@ def emulated(settings: Settings, problem: Problem) -> Tensor:
     """
     problem, readout = problem.in_precision(torch.float32), settings.readout
     with off_the_record(), torch.autocast(problem.x.device.type, enabled=False):
-        y, size = problem.output(), problem.scale()
+        y, size = problem.output(), noise_scale(problem)
         exact = readout.exact(y)
         with torch.no_grad():
             value = evaluate(settings.backend, readout, problem, signed=False).estimate.value
@@ -95,7 +96,7 @@ def estimated(settings: Settings, problem: Problem) -> Estimate:
 
 def _response_serves(settings: Settings, problem: Problem) -> bool:
     """Whether the parameters are A and b themselves, and their response is the cheapest way."""
-    plain = settings.readout.signed and problem.amplification is None
+    plain = settings.readout.signed and problem.amplification is None and problem.tile is None
     if not plain or len(problem.steps) > 1 or problem.steps[0].block.has_angles:
         return False
     tensors = problem.tensors()

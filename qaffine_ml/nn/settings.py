@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qaffine_ml._checks import check_count
 from qaffine_ml._tensors import precise
 from qaffine_ml.circuits.problem import Problem, Step, with_tensors
 from qaffine_ml.cost.pricing import Quote
@@ -46,6 +47,7 @@ class Settings:
     embedding: Callable[..., Any] | None = None
     weighting: str = "optimal"
     amplification: str | None = None
+    tile: tuple[int, int] | None = None
     snapshot: Snapshot = field(default_factory=Snapshot)
 
     def fixed(self, problem: Problem, tensors: Sequence[Tensor]) -> Problem:
@@ -60,6 +62,16 @@ class Settings:
 
     def quote(self, problem: Problem, *, signed: bool = False) -> Quote:
         return Quote(self.backend, self.readout, self.fixed(problem, problem.tensors()), signed)
+
+
+def read_tile(tile: Any) -> tuple[int, int] | None:
+    """The user's `tile` as rows and columns."""
+    if tile is None:
+        return None
+    sides = tile if isinstance(tile, list | tuple) else (tile, tile)
+    if len(sides) != 2:
+        raise ValueError(f"tile must be an integer or (rows, columns); got {tile!r}.")
+    return check_count("tile", sides[0]), check_count("tile", sides[1])
 
 
 def _same(one: Tensor, other: Tensor) -> bool:

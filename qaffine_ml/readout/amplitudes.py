@@ -22,7 +22,7 @@ from qaffine_ml.devices.batch import Batch, gather
 from qaffine_ml.readout.base import Estimate, Readout, joined
 from qaffine_ml.readout.calibration import Line, calibrated
 from qaffine_ml.readout.pilot import Pilot
-from qaffine_ml.readout.survivors import check_survivors
+from qaffine_ml.readout.survivors import FEW_SURVIVORS, check_survivors
 
 
 class Amplitudes(Readout):
@@ -38,12 +38,18 @@ class Amplitudes(Readout):
     def sensitivity(self, lengths: Tensor) -> Tensor:
         return torch.ones_like(lengths)
 
+    def from_signed(self, y: Estimate) -> Estimate:
+        return y
+
     def batch(
         self, backend: Backend, problem: Problem, shots: int | None, pilot: Pilot | None = None
     ) -> Batch[Estimate]:
         if pilot is None:
             return _plain(backend, problem, shots)
         return _amplified(backend, problem, shots, pilot)
+
+
+AMPLITUDES = Amplitudes()
 
 
 def _plain(backend: Backend, problem: Problem, shots: int | None) -> Batch[Estimate]:
@@ -65,13 +71,16 @@ def _plain(backend: Backend, problem: Problem, shots: int | None) -> Batch[Estim
             noise = (total.clamp(min=floor) - contrast**2).clamp(min=0) / (shots or torch.inf)
             variances.append(line.variance(means[-1], noise))
         kept = torch.stack([seen.sum(1) for seen, _ in parts]).mean(0)
-        check_survivors(kept, shots, backend.shots)
         factor = scale[:, None] * problem.width**0.5
-        return Estimate(
+        estimate = Estimate(
             factor * joined(means),
             factor * joined([variance.sqrt() for variance in variances]),
             (2 * kept - 1).clamp(0, 1) * (scale > 0),
         )
+        # The probe keeps half of the shots alive, so of many only a faulty device leaves few.
+        if shots is None or shots >= 4 * FEW_SURVIVORS:
+            check_survivors(kept, shots, backend.shots, estimate)
+        return estimate
 
     return gather([measure(phase) for phase in _phases(problem)]).then(read)
 
@@ -91,7 +100,6 @@ def _amplified(
     def read(replies: Sequence[Tensor]) -> Estimate:
         seen = torch.stack(list(replies), dim=1)
         kept = seen.sum(2, keepdim=True)
-        check_survivors(kept.amin((1, 2)), shots, backend.shots)
         unit = problem.width**0.5 / 4
         t = unit * _contrast(seen / kept)
         trials = kept * (shots or torch.inf)
@@ -107,7 +115,9 @@ def _amplified(
         variance = variance + (slope * t) ** 2 * (t * pull).sum((1, 2), keepdim=True)
         factor = z * reference[:, None, None]
         value, stderr = (joined((factor * v).unbind(1)) for v in (t, variance.clamp(min=0).sqrt()))
-        return Estimate(value, stderr, kept.mean((1, 2)).clamp(max=1))
+        estimate = Estimate(value, stderr, kept.mean((1, 2)).clamp(max=1))
+        check_survivors(kept.amin((1, 2)), shots, backend.shots, estimate)
+        return estimate
 
     return Batch([Experiment(problem, shots, probe, plans=plans) for probe in probes], read)
 

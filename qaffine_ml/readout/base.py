@@ -58,6 +58,10 @@ class Readout(ABC):
         """Its experiments, with these shots for each circuit, amplified if there was a pilot."""
 
     @abstractmethod
+    def from_signed(self, y: Estimate) -> Estimate:
+        """The read-out of a measured y, with its errors carried through."""
+
+    @abstractmethod
     def sensitivity(self, lengths: Tensor) -> Tensor:
         """For rows of y of these lengths, how far an entry can move when y moves by 1."""
 

@@ -13,20 +13,20 @@ from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, gather, single
-from qaffine_ml.readout.amplitudes import Amplitudes
+from qaffine_ml.readout.amplitudes import AMPLITUDES
 from qaffine_ml.readout.base import Estimate, Readout, widened
 from qaffine_ml.readout.expectations import Expectations
 from qaffine_ml.readout.pilot import PILOT_SHARE, Pilot, pilot_batch
 from qaffine_ml.readout.probabilities import Probabilities
-
-AMPLITUDES = Amplitudes()
+from qaffine_ml.readout.survivors import warn_if_drowned
+from qaffine_ml.readout.tiled import tiled_batch
 
 
 class Outcome(NamedTuple):
     """The read-out, and y if that was measured."""
 
     estimate: Estimate
-    y: Tensor | None
+    y: Estimate | None
 
 
 def make_readout(
@@ -45,15 +45,21 @@ def make_readout(
 
 def evaluate(backend: Backend, readout: Readout, problem: Problem, *, signed: bool) -> Outcome:
     """Run the forward pass. With `signed`, y is measured too, for a gradient to come."""
-    backend.device.check(problem)
+    if problem.tile is None:
+        backend.device.check(problem)
     pilot = None if problem.amplification is None else backend.run(pilot_batch(backend, problem))
-    return backend.run(main_batch(backend, readout, problem, pilot, signed=signed))
+    outcome = backend.run(main_batch(backend, readout, problem, pilot, signed=signed))
+    if backend.shots is not None and outcome.y is not None and (readout.signed or problem.tile):
+        warn_if_drowned(outcome.y, problem, backend.shots)
+    return outcome
 
 
 def main_batch(
     backend: Backend, readout: Readout, problem: Problem, pilot: Pilot | None, *, signed: bool
 ) -> Batch[Outcome]:
     """All of the forward pass but the pilot."""
+    if problem.tile is not None:
+        return tiled_batch(backend, problem).then(lambda y: Outcome(readout.from_signed(y), y))
     if backend.exact:
         return _from_amplitudes(readout, problem, pilot)
     readouts = [readout, AMPLITUDES] if signed and not readout.signed else [readout]
@@ -65,13 +71,15 @@ def main_batch(
         if pilot is not None and problem.amplification == "interleaved":
             sensitivity = readout.sensitivity(pilot.lengths[:, -1])
             estimate = widened(estimate, pilot.inherited_error(problem) * sensitivity)
-        return Outcome(estimate, estimates[-1].value if readouts[-1].signed else None)
+        return Outcome(estimate, estimates[-1] if readouts[-1].signed else None)
 
     return gather([r.batch(backend, problem, shots, pilot) for r in readouts]).then(outcome)
 
 
 def output_batch(backend: Backend, problem: Problem, shots: int | None) -> Batch[Tensor]:
-    """y alone, without amplification."""
+    """y alone, without amplification. Tiles share the backend's shots by themselves."""
+    if problem.tile is not None:
+        return tiled_batch(backend, problem).then(lambda estimate: estimate.value)
     if backend.exact:
         return single(Experiment(problem, wants="output"))
     return AMPLITUDES.batch(backend, problem, shots).then(lambda estimate: estimate.value)
@@ -86,6 +94,6 @@ def _from_amplitudes(readout: Readout, problem: Problem, pilot: Pilot | None) ->
         if plans is not None:
             scale = torch.cat([circuit.scale for circuit in experiment.circuits()])
         value, success = readout.exact(y, scale), (norm(y) / nonzero(scale)).square().clamp(max=1)
-        return Outcome(Estimate(value, torch.zeros_like(value), success), y)
+        return Outcome(*(Estimate(v, torch.zeros_like(v), success) for v in (value, y)))
 
     return single(experiment).then(outcome)

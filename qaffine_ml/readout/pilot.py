@@ -78,7 +78,7 @@ def pilot_batch(backend: Backend, problem: Problem) -> Batch[Pilot]:
 
     def read(replies: Sequence[Tensor]) -> Pilot:
         success = torch.stack([reply.sum(1) for reply in replies], dim=1).clamp(0, 1)
-        check_survivors(success[:, -1], shots, backend.shots, warn=False)
+        check_survivors(success[:, -1], shots, backend.shots)
         scales = torch.stack([stop.scale() for stop in stops], dim=1)
         errors = scales * ((1 - success) / (4 * (shots or torch.inf))).sqrt()
         return Pilot(scales * success.sqrt(), errors)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, gather
 from qaffine_ml.encodings.simulation import rotated
-from qaffine_ml.readout.base import Estimate, Readout
+from qaffine_ml.readout.base import Estimate, Readout, parts_of
 from qaffine_ml.readout.calibration import Line, calibrated
 from qaffine_ml.readout.pilot import Pilot
 from qaffine_ml.readout.survivors import check_survivors
@@ -43,9 +44,7 @@ class Postselected(Readout, ABC):
                 "The output of a row is zero, so its success probability is 0 and there is nothing "
                 "to post-select. Use readout='amplitudes', or a bias that keeps y away from zero."
             )
-        state = y / length[:, None]
-        means = [self.moments(squared(rotated(state, b)), i)[0] for i, b in enumerate(self.bases)]
-        return torch.stack(means).sum(0)
+        return self._of_state(y)
 
     def circuits(self, problem: Problem) -> int:
         return len(self.bases)
@@ -67,25 +66,48 @@ class Postselected(Readout, ABC):
             )
 
         def read(parts: list[tuple[Tensor, Line]]) -> Estimate:
-            raw = self._estimate([seen for seen, _ in parts], shots, backend.shots)
-            if backend.mitigation is None:
-                return raw
-            # Corrected frequencies can dip below zero, and probabilities must not.
-            fixed = [line.corrected(seen).clamp(min=0) for seen, line in parts]
-            estimate = self._estimate(fixed, None, None)
-            # The floor that was taken away leaves its shot noise behind.
-            boost = raw.success_probability / estimate.success_probability
-            boost = boost[:, None] / min(line.gain for _, line in parts)
-            return Estimate(estimate.value, raw.stderr * boost, raw.success_probability)
+            estimate = self._estimate([seen for seen, _ in parts], shots)
+            if backend.mitigation is not None:
+                estimate = self._corrected(estimate, parts)
+            success = torch.stack([seen.sum(1) for seen, _ in parts]).amin(0)
+            check_survivors(success, shots, backend.shots, estimate)
+            return estimate
 
         return gather([measure(basis) for basis in self.bases]).then(read)
 
-    def _estimate(
-        self, frequencies: Sequence[Tensor], shots: int | None, total: int | None
-    ) -> Estimate:
+    def from_signed(self, y: Estimate) -> Estimate:
+        if not (length := norm(y.value)).all():
+            # Few shots can cancel to zero. Then there are no survivors to speak of.
+            check_survivors(length, None, None, replace(y, value=self._of_state(y.value)))
+        variance = self.propagated(y.value / length[:, None], y.stderr / length[:, None])
+        return Estimate(self._of_state(y.value), variance.sqrt(), y.success_probability)
+
+    def propagated(self, state: Tensor, stderr: Tensor) -> Tensor:
+        """The variance of the read-out, to first order in independent errors of a unit state."""
+        with torch.inference_mode(False), torch.enable_grad():
+            state = state.detach().clone().requires_grad_()
+            columns = self._of_state(state).sum(0).unbind()
+            slopes = [torch.autograd.grad(entry, state, retain_graph=True)[0] for entry in columns]
+        pairs = zip(parts_of(torch.stack(slopes, dim=1)), parts_of(stderr), strict=True)
+        return torch.stack([((s * e[:, None]) ** 2).sum(2) for s, e in pairs]).sum(0)
+
+    def _of_state(self, y: Tensor) -> Tensor:
+        state = y / norm(y)[:, None]
+        means = [self.moments(squared(rotated(state, b)), i)[0] for i, b in enumerate(self.bases)]
+        return torch.stack(means).sum(0)
+
+    def _corrected(self, raw: Estimate, parts: list[tuple[Tensor, Line]]) -> Estimate:
+        # Corrected frequencies can dip below zero, and probabilities must not.
+        fixed = self._estimate([line.corrected(seen).clamp(min=0) for seen, line in parts], None)
+        check_survivors(fixed.success_probability[raw.success_probability > 0], None, None, fixed)
+        # The floor that was taken away leaves its shot noise behind.
+        boost = raw.success_probability / fixed.success_probability
+        boost = boost[:, None] / min(line.gain for _, line in parts)
+        return Estimate(fixed.value, raw.stderr * boost, raw.success_probability)
+
+    def _estimate(self, frequencies: Sequence[Tensor], shots: int | None) -> Estimate:
         """From the frequencies of the surviving outcomes in each basis."""
         success = torch.stack([f.sum(1) for f in frequencies])
-        check_survivors(success, shots, total)
         value = variance = frequencies[0].new_zeros(len(success[0]), self.size)
         for i, (seen, kept) in enumerate(zip(frequencies, success[:, :, None], strict=True)):
             value = value + self.moments(seen / kept, i)[0]

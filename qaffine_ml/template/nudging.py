@@ -37,11 +37,12 @@ def nudged(problem: Problem, trainable: Collection[int]) -> Problem:
         return vector + hair
 
     steps, bound = [], float(norm(problem.x.detach()))
-    for (block, bias), alpha, gain in zip(problem.steps, alphas, gains[1:], strict=True):
+    for step, alpha, gain in zip(problem.steps, alphas, gains[1:], strict=True):
+        block, bias = step.block, step.bias
         if block.ancillas and any(id(p) in trainable for p in block.parameters.values()):
             least = _FAINT * min(1, scale / (gain * bound or scale))
             if block.alpha < least:
                 block = block.loosened(least)
-        steps.append(Step(block, None if bias is None else moved(bias, gain)))
+        steps.append(Step(block, None if bias is None else moved(bias, gain), step.source))
         bound = alpha * bound + (0 if bias is None else float(norm(bias.detach())))
     return replace(problem, x=moved(problem.x, gains[0]), steps=tuple(steps))

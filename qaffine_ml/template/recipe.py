@@ -132,7 +132,7 @@ class Recipe:
     @property
     def _plain(self) -> bool:
         """Whether the result follows from arrays, without simulating a circuit."""
-        return all(step.block.linear for step in self.problem.steps)
+        return all(step.block.linear and step.source is None for step in self.problem.steps)
 
     def _built(self, problem: Problem) -> Circuit:
         plan = self.plan(problem)

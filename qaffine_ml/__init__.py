@@ -9,9 +9,11 @@ from qaffine_ml.analysis.pictures import draw, plot_estimate
 from qaffine_ml.analysis.resources import Resources, resources
 from qaffine_ml.devices.budget import Budget, BudgetExceededError
 from qaffine_ml.encodings.ansatz import AnsatzEncoding
+from qaffine_ml.encodings.banded import BandedEncoding
 from qaffine_ml.encodings.base import Encoding
 from qaffine_ml.encodings.circulant import CirculantEncoding
 from qaffine_ml.encodings.diagonal import DiagonalEncoding
+from qaffine_ml.encodings.pauli import PauliEncoding
 from qaffine_ml.encodings.unitary import UnitaryEncoding
 from qaffine_ml.nn.backends import set_backend
 from qaffine_ml.nn.convert import convert
@@ -27,12 +29,14 @@ __all__ = [
     "AffineLayer",
     "AffineSequence",
     "AnsatzEncoding",
+    "BandedEncoding",
     "Budget",
     "BudgetExceededError",
     "CirculantEncoding",
     "DiagonalEncoding",
     "Encoding",
     "Estimate",
+    "PauliEncoding",
     "Resources",
     "UnitaryEncoding",
     "convert",

@@ -3,6 +3,7 @@ files of its own."""
 
 from pathlib import Path
 
+import pennylane as qml
 import pytest
 import torch
 from custom_encodings import Fable
@@ -13,6 +14,7 @@ import qaffine_ml as qa
 
 FIXTURES = Path(__file__).with_name("fixtures")
 F64, C128 = torch.float64, torch.complex128
+HAMILTONIAN = qml.X(0) @ qml.Z(1) + qml.Y(0) @ qml.Y(1) + qml.Z(0)
 
 
 def sequence():
@@ -34,6 +36,10 @@ MODELS = {
     "circulant": lambda: qa.AffineLayer(5, 5, encoding="circulant", dtype=F64),
     "custom": lambda: qa.AffineLayer(2, 2, encoding=Fable(torch.zeros(2, 2)), dtype=F64),
     "sequence": sequence,
+    "pauli": lambda: qa.AffineLayer(4, 4, encoding=qa.PauliEncoding(HAMILTONIAN), dtype=F64),
+    "banded": lambda: qa.AffineLayer(
+        5, 5, encoding=qa.BandedEncoding([1, 1, 1], [-1, 0, 2], 5), dtype=F64
+    ),
 }
 
 

@@ -108,6 +108,10 @@ class Block:
         """The same A with an α of at least `alpha`, if this block can choose its α."""
         return self
 
+    def regular(self) -> Self:
+        """A block with the same gradient, in which no angle sits where it has no derivative."""
+        return self.loosened(1.25 * float(self.alpha) or 1.0) if self.linear else self
+
     def adjoint(self) -> "Block":
         return block_of(self.encoding.adjoint())
 

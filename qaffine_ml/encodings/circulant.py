@@ -1,6 +1,5 @@
 """A circular convolution: QFT, a diagonal, inverse QFT."""
 
-import math
 from collections.abc import Hashable
 from typing import Any
 
@@ -14,6 +13,7 @@ from qaffine_ml._tensors import padded, qubits_for, to_numpy
 from qaffine_ml.encodings.block import block_of
 from qaffine_ml.encodings.diagonal import damping_gates, vector_length
 from qaffine_ml.encodings.entrywise import Entrywise, EntrywiseBlock
+from qaffine_ml.synthesis.adders import fourier_gates
 from qaffine_ml.synthesis.lowering import inverse
 from qaffine_ml.synthesis.matrices import damping, where_zero
 from qaffine_ml.synthesis.multiplexers import Wires
@@ -93,13 +93,3 @@ block_of.register(CirculantEncoding, _CirculantBlock)
 def _transformable(tensor: Tensor) -> Tensor:
     """Torch has no FFT in half precision."""
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
-
-
-def fourier_gates(wires: Wires) -> list[Operator]:
-    """`qml.QFT` without its closing swaps: the result is on the wires in reverse."""
-    gates = []
-    for i, target in enumerate(wires):
-        gates.append(qml.Hadamard(target))
-        for distance, control in enumerate(wires[i + 1 :], start=1):
-            gates.append(qml.ControlledPhaseShift(math.pi / 2**distance, [control, target]))
-    return gates

@@ -41,9 +41,7 @@ class Overlap:
     def __init__(
         self, backend: Backend, block: Block, wanted: Sequence[str], h: Tensor, g: Tensor
     ) -> None:
-        if block.linear:
-            # With a constant α above the norm, no angle sits where it has no derivative.
-            block = block.loosened(1.25 * float(block.alpha) or 1.0)
+        block = block.regular()
         self._leaves = {name: block.parameters[name].clone().requires_grad_() for name in wanted}
         self._live = block.bound({**block.parameters, **self._leaves})
         self._alpha = float(block.alpha)

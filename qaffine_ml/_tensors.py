@@ -1,11 +1,14 @@
 """Small operations on tensors. Circuits are built in torch, in double precision on the CPU."""
 
 from collections.abc import Sequence
+from decimal import Decimal
+from fractions import Fraction
 from numbers import Number
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -16,7 +19,20 @@ def qubits_for(size: int) -> int:
 
 
 def gathered(value: Any) -> Any:
-    """A nested list as one array, if making it with NumPy would lose a gradient of its entries."""
+    """A user's array out of any container that NumPy would refuse, or that would lose a gradient.
+
+    Those are sparse arrays, tables, arrays of objects, and lists with trainable entries.
+    """
+    if isinstance(value, Tensor):
+        return value if value.layout == torch.strided else value.to_dense()
+    if scipy.sparse.issparse(value):
+        return value.toarray()
+    if hasattr(value, "to_numpy"):
+        value = value.to_numpy()
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
+    if isinstance(value, Fraction | Decimal):
+        return float(value)
     if not isinstance(value, list | tuple):
         return value
     entries = [gathered(entry) for entry in value]
@@ -25,7 +41,7 @@ def gathered(value: Any) -> Any:
     arrays = (entry for entry in entries if not isinstance(entry, Number | str | list | tuple))
     if any(qml.math.get_interface(array) == "autograd" for array in arrays):
         return qml.numpy.stack([qml.numpy.multiply(entry, 1.0) for entry in entries])
-    return value
+    return entries
 
 
 def as_tensor(name: str, value: Any) -> Tensor:

@@ -48,11 +48,22 @@ class _Matrix:
         return isinstance(other, _Matrix) and self._digest == other._digest
 
 
-class _BareName(str):
-    """A name that does not carry over into "C(...)": controlled, the operation is decomposed."""
+class _OwnName(str):
+    """The name of one matrix. It differs from all others of its kind, yet equals "BlockEncode".
 
-    def __format__(self, spec: str) -> str:
-        return "Unitary"
+    A device finds it among its gates, and applies the matrix. lightning.gpu then caches that
+    matrix under the text of the name, in its adjoint method by nothing else. "C(...)" of the text
+    is no known gate, so a controlled one is decomposed.
+    """
+
+    def __eq__(self, other: object) -> bool:
+        return str(self) == str(other) if isinstance(other, _OwnName) else other == "BlockEncode"
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash("BlockEncode")
 
 
 class Unitary(Operation):
@@ -85,7 +96,7 @@ class Unitary(Operation):
 
     @property
     def name(self) -> str:
-        return _BareName("BlockEncode")
+        return _OwnName(f"Unitary_{self.hyperparameters['matrix']!r:.16}")
 
     def label(self, decimals: Any = None, base_label: Any = None, cache: Any = None) -> str:
         return base_label or "U"

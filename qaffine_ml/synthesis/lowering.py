@@ -1,6 +1,7 @@
 """Rewrite operations: as small gates, controlled, inverted, or as rotations and CNOTs."""
 
 import functools
+import itertools
 import math
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
@@ -9,10 +10,13 @@ import numpy as np
 import pennylane as qml
 import torch
 from pennylane.operation import Operator
+from pennylane.pauli import PauliSentence
 from torch import Tensor
 
-from qaffine_ml._tensors import to_numpy
+from qaffine_ml._tensors import as_tensor, nonzero, padded, precise, qubits_for, to_numpy
 from qaffine_ml.synthesis.block import Unitary
+from qaffine_ml.synthesis.multiplexers import gate_angles
+from qaffine_ml.synthesis.states import prepare
 
 _CONTROLLED = {
     "RX": qml.CRX,
@@ -67,12 +71,19 @@ def small_gates(ops: Iterable[Operator]) -> Iterator[Operator]:
                     "A, or build the block from parameterised gates."
                 )
             yield _as_unitary(op)
-        elif isinstance(op, qml.ops.Exp) and len(op.base.pauli_rep or ()) == 1:
-            yield from small_gates([_pauli_rotation(op)])
+        elif isinstance(op, qml.ops.Exp) and _commute(op.base.pauli_rep):
+            yield from small_gates(_pauli_rotations(op))
+        elif isinstance(op, qml.PrepSelPrep):
+            yield from small_gates(_prepare_and_select(op))
         elif op.has_decomposition:
             yield from small_gates(op.decomposition())
         elif op.has_matrix and not trainable and len(op.wires) <= 3:
             yield _as_unitary(op)
+        elif isinstance(op, qml.ops.Exp):
+            raise ValueError(
+                f"{op.name} of terms that do not commute has no exact gates, if it is trainable or "
+                "on more than three wires. Use qml.TrotterProduct, or pass its matrix as A."
+            )
         else:
             raise ValueError(f"Operators must be unitary and decompose into gates; got {op.name}.")
 
@@ -126,19 +137,42 @@ def _lowered_flip(wires: Any, values: tuple[bool, ...], work: Any, kind: str) ->
     return lower(qml.MultiControlledX(wires, list(values), work, kind).decomposition())
 
 
-def _pauli_rotation(op: Operator) -> Operator:
-    """exp(c·P) as a rotation. PennyLane's own decomposition fails on torch tensors."""
-    ((word, weight),) = op.base.pauli_rep.items()
-    angle = 2j * torch.as_tensor(op.coeff, dtype=torch.complex128) * weight
-    if abs(angle.imag) > 1e-12:
-        raise ValueError(f"Operators must be unitary; got {op}, which is not.")
-    if not word:
-        return qml.GlobalPhase(angle.real / 2)
-    return qml.PauliRot(angle.real, "".join(word.values()), list(word))
+def _commute(sentence: PauliSentence | None) -> bool:
+    pairs = itertools.combinations(sentence or (), 2)
+    return bool(sentence) and all(first.commutes_with(second) for first, second in pairs)
+
+
+def _pauli_rotations(op: Operator) -> Iterator[Operator]:
+    """exp(c·Σ wP) for words that commute. PennyLane's own decomposition fails on torch tensors."""
+    for word, weight in op.base.pauli_rep.items():
+        angle = 2j * torch.as_tensor(op.coeff, dtype=torch.complex128) * weight
+        if (angle.imag.abs() > 1e-12).any():
+            raise ValueError(f"Operators must be unitary; got {op}, which is not.")
+        if word:
+            yield qml.PauliRot(angle.real, "".join(word.values()), list(word))
+        else:
+            yield qml.GlobalPhase(angle.real / 2)
+
+
+def _prepare_and_select(op: Operator) -> list[Operator]:
+    """`qml.PrepSelPrep`, whose own gradient is NaN unless its terms fill its control wires."""
+    coefficients, terms = op.lcu.terms()
+    values = precise(as_tensor("The coefficients", list(coefficients)))
+    if len(values) > 2 ** len(op.control):
+        raise ValueError(
+            f"PrepSelPrep needs {qubits_for(len(values))} control wires for {len(values)} terms; "
+            f"got {len(op.control)}."
+        )
+    weights = padded(values.abs().sqrt(), 2 ** len(op.control))
+    turns = prepare(weights[None], [], list(op.control), fresh=False)
+    phases = gate_angles(-nonzero(values).angle())
+    signed = [t @ qml.GlobalPhase(p, t.wires) for t, p in zip(terms, phases, strict=True)]
+    return [*turns, qml.Select(signed, op.control, partial=True), *inverse(turns)]
 
 
 def _as_unitary(op: Operator) -> Unitary:
-    matrix = np.asarray(detached(op).matrix())
+    op = detached(op)
+    matrix = np.asarray(op.matrix() if op.has_matrix else op.sparse_matrix().toarray())
     if not np.allclose(matrix @ matrix.conj().T, np.eye(len(matrix)), rtol=0, atol=1e-6):
         raise ValueError(
             f"Operators must be unitary; got {op.name}, which is not. Pass its matrix instead."

@@ -13,13 +13,31 @@ from qaffine_ml.synthesis.multiplexers import Wires
 Controls = Mapping[Hashable, int]
 
 
+class _ExactUnitary(qml.QubitUnitary):
+    """Hashed by all its entries, since lightning.gpu caches matrices by their hash.
+
+    PennyLane hashes the printed matrix: eight digits, and of a large one only the corners.
+    """
+
+    @property
+    def name(self) -> str:
+        return "QubitUnitary"
+
+    @property
+    def hash(self) -> int:
+        return hash((self.wires, np.asarray(self.data[0]).tobytes()))
+
+    def adjoint(self) -> "_ExactUnitary":
+        return _ExactUnitary(np.ascontiguousarray(self.data[0].conj().T), self.wires)
+
+
 def where_zero(control: Hashable | None) -> dict[Hashable, int]:
     return {} if control is None else {control: 0}
 
 
 def matrix_op(matrix: np.ndarray, wires: Wires, controls: Controls) -> Operator:
     """`matrix` on `wires`, where each control reads its value."""
-    if controls and len(controls) + len(wires) > 4:
+    if controls and len(controls) + len(wires) > 4:  # lightning.gpu does not cache these.
         matrix = np.ascontiguousarray(matrix, dtype=complex)
         values = list(controls.values())
         return qml.ControlledQubitUnitary(matrix, [*controls, *wires], control_values=values)
@@ -27,7 +45,7 @@ def matrix_op(matrix: np.ndarray, wires: Wires, controls: Controls) -> Operator:
     full = np.eye(2 ** len(controls) * len(matrix), dtype=complex)
     start = len(matrix) * sum(bit << i for i, bit in enumerate(reversed([*controls.values()])))
     full[start : start + len(matrix), start : start + len(matrix)] = matrix
-    return qml.QubitUnitary(full, [*controls, *wires])
+    return _ExactUnitary(full, [*controls, *wires])
 
 
 def multiplexed(

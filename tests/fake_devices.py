@@ -1,9 +1,17 @@
 """Devices for the tests, all in this process."""
 
+import pickle
+
+import numpy as np
 import pennylane as qml
 from helpers import ROTATIONS_AND_CNOTS
 from pennylane.devices.modifiers import simulator_tracking
 from pennylane.exceptions import DeviceError
+from scipy.sparse.csgraph import connected_components
+
+from qaffine_ml.devices.base import DONE, Limits, Size, Ticket
+from qaffine_ml.devices.gates import GateDevice
+from qaffine_ml.devices.opening import provider
 
 
 @simulator_tracking
@@ -41,6 +49,96 @@ class Hardware(qml.devices.Device):
         assert {op.name for tape in circuits for op in tape.operations} <= ROTATIONS_AND_CNOTS
         results = qml.execute(list(map(self.noise or (lambda t: t), circuits)), self._simulator)
         return self.reply(results) if self.reply else results
+
+
+class Wide(Hardware):
+    """Hardware of any width: wires that no gate joins are simulated apart. It only samples."""
+
+    def __init__(self, wires, **options):
+        super().__init__(wires, measurement="SampleMP", **options)
+        self._rng = np.random.default_rng(0)
+
+    def execute(self, circuits, execution_config=None):
+        self.batches.append(list(circuits))
+        return [self._sample((self.noise or (lambda t: t))(tape)) for tape in circuits]
+
+    def _sample(self, tape):
+        joined, bits = np.eye(len(self.wires)), {}
+        for op in tape.operations:
+            joined[self.wires.index(op.wires[0]), self.wires.index(op.wires[-1])] = 1
+        _, parts = connected_components(joined, directed=False)
+        (measurement,) = tape.measurements
+        for part in {parts[self.wires.index(wire)] for wire in measurement.wires}:
+            wires = [self.wires[int(index)] for index in np.flatnonzero(parts == part)]
+            ops = [op for op in tape.operations if op.wires[0] in wires]
+            states = self._rng.choice(2 ** len(wires), tape.shots.total_shots, p=_table(ops, wires))
+            bits.update({wire: states >> k & 1 for k, wire in enumerate(reversed(wires))})
+        return np.stack([bits[wire] for wire in measurement.wires], axis=1)
+
+
+def _table(ops, wires):
+    tape = qml.tape.QuantumScript(ops, [qml.probs(wires=wires)])
+    return qml.devices.qubit.simulate(tape)
+
+
+class Service:
+    """A provider with a queue. It keeps its jobs in a folder, so they outlive a process.
+
+    `polls` are played first, one for each question: a state, or a function to call. `ends` has the
+    state in which a job ends, by its id.
+    """
+
+    def __init__(self, folder, **limits):
+        self.folder, self.limits = folder, Limits(**limits)
+        self.sent, self.log, self.polls, self.ends = [], [], [], {}
+        folder.mkdir(exist_ok=True)
+
+
+@provider
+class _Served(GateDevice):
+    name = "service"
+    seedable = True
+
+    def __init__(self, source, options):
+        super().__init__(source, options)
+        self.service, self.limits = source, source.limits
+
+    @classmethod
+    def claims(cls, source, options):
+        return isinstance(source, Service)
+
+    def size(self, circuit):
+        return Size(len(circuit.operations), 10 * len(circuit.operations))
+
+    def submit(self, circuits, shots, seeds):
+        job = f"job-{len(list(self.service.folder.iterdir())) + 1}"
+        results = qml.device("lightning.qubit", seed=seeds()).execute(circuits)
+        (self.service.folder / job).write_bytes(pickle.dumps(results))
+        self.service.sent.append(list(circuits))
+        self.service.log.append(f"submit {job}")
+        return Ticket(job, None)
+
+    def state(self, ticket):
+        poll = self.service.polls.pop(0) if self.service.polls else None
+        return (poll() if callable(poll) else poll) or self.service.ends.get(ticket.id, DONE)
+
+    def fetch(self, ticket):
+        self.service.log.append(f"fetch {ticket.id}")
+        if ticket.id in self.service.ends:
+            raise DeviceError("the fridge was warm")
+        return pickle.loads((self.service.folder / ticket.id).read_bytes())
+
+    def recover(self, job, circuits, shots):
+        return Ticket(job, None) if (self.service.folder / job).exists() else None
+
+
+def raising(error):
+    """For `Service.polls`."""
+
+    def poll():
+        raise error
+
+    return poll
 
 
 def depolarising(probability):

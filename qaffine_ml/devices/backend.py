@@ -1,6 +1,7 @@
 """A device with the user's shots, seed and budget: what `set_backend` gives to each layer."""
 
 import copy
+import os
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,12 +12,16 @@ from torch import Tensor
 
 from qaffine_ml._checks import check_choice, check_count
 from qaffine_ml.circuits.experiment import Experiment
-from qaffine_ml.devices.base import Options
+from qaffine_ml.devices.base import Device, Options
 from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.budget import Bill, Budget, charge
 from qaffine_ml.devices.dispatch import send
+from qaffine_ml.devices.emulator import Emulator
+from qaffine_ml.devices.journal.file import Journal
 from qaffine_ml.devices.opening import open_device
+from qaffine_ml.devices.progress import Progress
 from qaffine_ml.devices.seeds import SeedStream
+from qaffine_ml.devices.simulator import Simulator
 from qaffine_ml.devices.tapes import Transform
 
 T = TypeVar("T")
@@ -45,6 +50,8 @@ class Backend:
         budget: Budget | None = None,
         pack: bool = False,
         sampler_options: Mapping[str, Any] | None = None,
+        journal: str | os.PathLike[str] | None = None,
+        progress: bool | None = None,
     ) -> None:
         check_choice("mitigation", mitigation, (None, "calibrate"))
         if not isinstance(transforms, list | tuple) or not all(map(callable, transforms)):
@@ -55,11 +62,18 @@ class Backend:
             raise TypeError(f"budget must be a qaffine_ml.Budget; got {budget!r}.")
         if not isinstance(pack, bool):
             raise TypeError(f"pack must be True or False; got {pack!r}.")
-        self.device = open_device(target, Options(tuple(transforms), pack, sampler_options))
+        if not isinstance(progress, bool | None):
+            raise TypeError(f"progress must be True, False or None; got {progress!r}.")
+        seed = None if seed is None else check_count("seed", seed, 0)
+        file = None if journal is None else Journal(journal)
+        options = Options(tuple(transforms), pack, sampler_options, file, seed)
+        self.device = open_device(target, options)
         self.shots = self.device.own_shots if shots is None else check_count("shots", shots)
-        self.mitigation, self.budget = mitigation, budget
-        self._seeds = SeedStream(None if seed is None else check_count("seed", seed, 0))
+        self.mitigation, self.budget, self.progress = mitigation, budget, progress
+        self._seeds = SeedStream(seed)
         self._check(seed)
+        if file is not None:
+            self._check_journal(file)
 
     @property
     def name(self) -> str:
@@ -75,18 +89,27 @@ class Backend:
         """Whether torch's random state decides the shots, so that restoring it repeats them."""
         return self.device.seedable and not self.device.own_seed and self._seeds.follows_torch
 
+    @property
+    def may_replay(self) -> bool:
+        """Whether a call may cost less than its price, since a journal has results for it."""
+        journal = self.device.options.journal
+        return journal is not None and journal.has_unused()
+
     def run(self, batch: Batch[T]) -> T:
         """Send a batch of experiments, and read the replies."""
         if not batch.items:
             return batch.read([])
-        return batch.read(send(self.device, batch.items, self._next_seed, self.budget))
+        with Progress(self.device.name, self.progress) as progress:
+            return send(self.device, batch, self._next_seed, self.budget, progress)
 
     def expectations(self, experiments: Sequence[Experiment], method: str) -> list[Tensor]:
         """Run `Device.expectations`."""
         batch = self.device.expectations(experiments, method)
         if self.budget is not None:
-            charge(self.budget, Bill(len(batch.items)))
-        return batch.read([])
+            charge(self.budget, Bill(circuits=len(batch.items), jobs=1))
+        with Progress(self.device.name, self.progress) as progress:
+            progress.total, progress.status = len(batch.items), "differentiating"
+            return batch.read([])
 
     def share(self, circuits: int, *, spent: int = 0) -> int | None:
         """The shots for each circuit when a row takes this many, after `spent` have gone."""
@@ -131,8 +154,22 @@ class Backend:
             )
         if device.options.sampler_options is not None and not device.takes_sampler_options:
             raise ValueError(f"sampler_options is for IBM's backends; got it for {device.name}.")
+        has_width = device.limits.qubits is not None
+        if device.options.pack and not (has_width or isinstance(device, Simulator | Emulator)):
+            raise ValueError(
+                f"pack=True needs to know how many wires {device.name} has. Make it with "
+                "qml.device(..., wires=n) and pass that object."
+            )
         if seed is not None and not device.seedable:
             raise ValueError(
                 f"seed={seed!r} cannot be handed to this {device.name} device. Leave it out, and "
                 "seed the device itself if it is a simulator."
             )
+
+    def _check_journal(self, journal: Journal) -> None:
+        if self.exact or not self.device.runs_circuits:
+            what = f"{self.name} without shots" if self.exact else "backend='emulator'"
+            raise ValueError(f"journal= keeps a device's shots, and {what} has none. Leave it out.")
+        if type(self.device).fingerprint is Device.fingerprint:
+            raise ValueError(f"journal= cannot tell the circuits of {self.name} apart.")
+        journal.check()

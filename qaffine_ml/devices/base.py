@@ -10,6 +10,7 @@ from torch import Tensor
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.batch import Batch
+from qaffine_ml.devices.journal.file import Journal
 from qaffine_ml.devices.tapes import Transform
 
 # Each call gives a new seed, or `None` where the device is to keep to its own.
@@ -26,6 +27,8 @@ class Options:
     transforms: tuple[Transform, ...] = ()
     pack: bool = False
     sampler_options: Mapping[str, Any] | None = None
+    journal: Journal | None = None
+    seed: int | None = None
 
 
 @dataclass(frozen=True)
@@ -145,20 +148,21 @@ class Device(ABC):
     def fingerprint(self, circuit: Any) -> Any:
         """All but the name and the shots that decides this circuit's result, the same in every
         process: strings, numbers and arrays, in any lists or dicts. A journal keeps its hash."""
-        raise NotImplementedError(f"journal= cannot tell the circuits of {self.name} apart.")
+        raise NotImplementedError
 
     def remember(self, key: str, make: Callable[[], Any]) -> Any:
         """The JSON value that `make` gave the first run on this journal, or without one gives now.
         It is for what shapes the circuits and changes by itself, such as a chip's error data."""
-        return make()
+        journal = self.options.journal
+        return make() if journal is None else journal.note(key, make)
 
     def count(self, experiments: Sequence[Experiment]) -> int:
         """How many circuits `accept` would make. No gates need be made for that."""
         return sum(map(len, experiments))
 
     def groups(self, experiment: Experiment) -> int:
-        """On how many groups of qubits it runs. Row r of it, and of any experiment `like` it, goes
-        to group r % groups."""
+        """On how many groups of qubits it runs. If it is sent with an experiment `like` it, row r
+        of both goes to group r % groups."""
         return 1
 
     def check(self, problem: Problem) -> None:  # noqa: B027

@@ -1,8 +1,10 @@
 """Any PennyLane device. A provider that needs more than this subclasses it."""
 
 import difflib
+import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib.metadata import entry_points
 from typing import Any, ClassVar
 
@@ -10,18 +12,20 @@ import pennylane as qml
 from pennylane.exceptions import DeviceError
 from torch import Tensor
 
-from qaffine_ml._limits import check_amplitudes
-from qaffine_ml.circuits.circuit import Circuit
+from qaffine_ml._limits import BYTES_PER_AMPLITUDE, check_amplitudes, limits
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.base import Limits, Options, Seeds, Ticket
 from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.expectations import expectations
-from qaffine_ml.devices.gates import GateDevice
+from qaffine_ml.devices.gates import Circuits, GateDevice
+from qaffine_ml.devices.packing import Pack
 
 _ALWAYS_THERE = ("default.qubit", "default.mixed", "lightning.qubit")
 # Up to this many measured wires, a table of probabilities is small.
 _TABLE = 16
+# PennyLane counts outcomes as 64-bit integers, which overflow beyond this many wires.
+_COUNTABLE = 62
 
 
 def device_name(source: Any) -> str:
@@ -33,13 +37,24 @@ def device_name(source: Any) -> str:
     return ""
 
 
-def warn_of_retries(name: str, retries: int | None) -> None:
-    if retries:
-        warnings.warn(
-            f"This {name} device has max_retries={retries}, so its plugin may send a failed job "
-            "again: billed, and counted by no Budget. Make it with qml.device(..., max_retries=0).",
-            stacklevel=6,
-        )
+def innermost(device: Any) -> Any:
+    """A device without the wrappers of device transforms and of the legacy interface."""
+    while hasattr(device, "original_device"):
+        device = device.original_device
+    return getattr(device, "target_device", device)
+
+
+def _runs_one_by_one(device: Any) -> bool:
+    """Whether it leaves a batch to PennyLane's loop, where a failure loses the earlier results."""
+    batch = getattr(type(device), "batch_execute", None)
+    return batch is not None and batch.__module__.startswith("pennylane.")
+
+
+def retries_warning(name: str, retries: int) -> str:
+    return (
+        f"This {name} device has max_retries={retries}, so its plugin may send a failed job "
+        "again: billed, and counted by no Budget. Make it with qml.device(..., max_retries=0)."
+    )
 
 
 class Plugin(GateDevice):
@@ -71,18 +86,25 @@ class Plugin(GateDevice):
         else:
             self.own_seed, self.own_shots = True, self.given.shots.total_shots
             self.limits = Limits(None if self.given.wires is None else len(self.given.wires))
-            if self.name == "default.qubit" or self.name.startswith("lightning."):
-                self.needs_shots, self.simulated = False, True
+            if _runs_one_by_one(innermost(self.given)):
+                self.limits = replace(self.limits, job_circuits=1)
 
     @classmethod
     def claims(cls, source: Any, options: Options) -> bool:
         return isinstance(source, str) or bool(device_name(source))
 
-    def native(self, circuits: Sequence[Circuit], shots: int | None) -> Batch[Sequence[Any]]:
+    @property
+    def rewrites(self) -> bool:
+        return super().rewrites or hasattr(self.given, "original_device")
+
+    @property
+    def holds_idle_wires(self) -> bool:
+        """Whether a simulator's state has all its wires, and not only those of the circuit."""
+        return not (self.packs and self.name in ("default.qubit", "default.mixed"))
+
+    def native(self, circuits: Circuits, shots: int | None) -> Batch[Sequence[Any]]:
         device = self.open(max(circuit.qubits for circuit in circuits), None)
-        wide = shots is not None and max(len(circuit.measured) for circuit in circuits) > _TABLE
-        # Plugins differ in which of these measurements they take.
-        *kinds, last = [qml.probs, qml.counts, qml.sample][wide:] if shots else [qml.probs]
+        *kinds, last = self._measurements(circuits) if shots else [qml.probs]
         for kind in kinds:
             try:
                 return self.preprocessed(device, self.tapes(circuits, shots, kind, device.wires))
@@ -103,6 +125,21 @@ class Plugin(GateDevice):
     def execute(self, device: Any, tapes: Sequence[Any]) -> Sequence[Any]:
         return device.execute(tapes, device.preprocess()[1])
 
+    def track(self, device: Any, circuits: int, shots: int, **more: Any) -> None:
+        """Tell PennyLane's tracker of a job that did not go through the device's `execute`."""
+        if device.tracker.active:
+            for _ in range(circuits):
+                device.tracker.update(executions=1, shots=shots)
+            device.tracker.update(**more)
+            device.tracker.record()
+
+    def room(self) -> int:
+        room = super().room()
+        if self.simulated:
+            amplitudes = max(limits.memory // BYTES_PER_AMPLITUDE, 1)
+            room = min(room, int(math.log2(amplitudes) / math.log2(self.amplitudes_a_qubit)))
+        return room
+
     def expectations(self, experiments: Sequence[Experiment], method: str) -> Batch[list[Tensor]]:
         return expectations(self, [experiment.circuits() for experiment in experiments], method)
 
@@ -116,7 +153,8 @@ class Plugin(GateDevice):
 
     def check_memory(self, qubits: int) -> None:
         if self.simulated:
-            qubits = max(qubits, self.limits.qubits or 0)
+            if self.holds_idle_wires:
+                qubits = max(qubits, self.limits.qubits or 0)
             what = f"Simulating {qubits} qubits on {self.name}"
             check_amplitudes(self.amplitudes_a_qubit**qubits, what)
 
@@ -131,21 +169,41 @@ class Plugin(GateDevice):
             return self.given
         seeding = {self.seed_argument: seed} if self.seed_argument else {}
         try:
-            return qml.device(self.name, wires=qubits, **seeding)
+            return qml.device(self.name, wires=qubits, **seeding, **self.arguments())
         except TypeError as error:
             raise TypeError(
                 f"backend={self.name!r} cannot be opened by its name alone ({error}). Make it with "
                 "qml.device(...) and pass that object."
             ) from error
 
+    def arguments(self) -> dict[str, Any]:
+        """For `qml.device`, when it is opened by name."""
+        return {}
+
+    def warn(self, message: str) -> None:
+        """From `__init__`, at the user's call of `set_backend`."""
+        warnings.warn(message, stacklevel=6)
+
     def __getstate__(self) -> dict[str, Any]:
         """An object or a transform may hold credentials. A name is saved as it is."""
-        state = {**vars(self), "given": None, "options": Options()}
+        options = Options(journal=self.options.journal, seed=self.options.seed)
+        state = {**vars(self), "given": None, "options": options}
         if self.given is not None:
             state["left_out"] = f"its device {self.name}"
         elif self.options.transforms:
             state["left_out"] = "its transforms"
         return state
+
+    def _measurements(self, circuits: Circuits) -> list[Any]:
+        """Those that would do, best first. Plugins differ in which they take."""
+        widest = max(len(circuit.measured) for circuit in circuits)
+        sparse = [qml.counts, qml.sample] if widest <= _COUNTABLE else [qml.sample]
+        packs = [circuit for circuit in circuits if isinstance(circuit, Pack)]
+        table = max((len(g) for pack in packs for g in pack.measured_groups), default=widest)
+        if table > _TABLE:
+            return sparse
+        # A plugin may run a circuit once for each measurement, but transforms need probabilities.
+        return [*sparse, qml.probs] if packs and not self.rewrites else [qml.probs, *sparse]
 
     def _check_installed(self) -> None:
         if self.name in _ALWAYS_THERE:

@@ -1,6 +1,6 @@
 """Make sense of what a device sends back."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from qaffine_ml.circuits.circuit import Circuit
+from qaffine_ml.devices.histogram import Histogram
 
 
 def read_amplitudes(state: Any, circuit: Circuit) -> np.ndarray:
@@ -31,7 +32,7 @@ def read_frequencies(reply: Any, circuit: Circuit) -> Tensor:
     if isinstance(reply, list | tuple) and len(reply) == 1:
         (reply,) = reply
     if not isinstance(reply, Mapping) and np.ndim(reply) == 2:
-        reply = _counts(np.asarray(reply), size)
+        reply = _sampled(np.asarray(reply), circuit.measured).counts(circuit.measured)
     if isinstance(reply, Mapping):
         by_state = {int(str(bits), 2): float(count) for bits, count in reply.items()}
         kept = np.array([by_state.get(int(state), 0.0) for state in circuit.outcomes()])
@@ -46,11 +47,33 @@ def read_frequencies(reply: Any, circuit: Circuit) -> Tensor:
     return torch.from_numpy(kept / total)
 
 
-def _counts(samples: np.ndarray, size: int) -> dict[str, int]:
-    if samples.shape[1] != size or not np.isin(samples, (0, 1)).all():
-        raise _unusable(f"a table of shape {samples.shape} whose rows are not {size} bits")
-    rows, counts = np.unique(samples.astype(int), axis=0, return_counts=True)
-    return {"".join(map(str, row)): count for row, count in zip(rows, counts, strict=True)}
+def read_histogram(reply: Any, wires: Sequence[Hashable]) -> Histogram:
+    """From counts or samples of these wires."""
+    size = len(wires)
+    if isinstance(reply, list | tuple) and len(reply) == 1:
+        (reply,) = reply
+    if isinstance(reply, Mapping):
+        counts = {str(bits): count for bits, count in reply.items()}
+        if any(len(bits) != size or bits.strip("01") for bits in counts):
+            raise _unusable(f"counts of strings that are not {size} bits")
+        return Histogram.of_counts(counts, wires)
+    return _sampled(np.asarray(reply), wires)
+
+
+def one_each(reply: Any, measurements: int) -> Sequence[Any]:
+    """The results of a circuit's measurements."""
+    if measurements == 1:
+        return [reply]
+    parts = list(reply) if isinstance(reply, list | tuple | np.ndarray) else []
+    if len(parts) != measurements:
+        raise _unusable(f"something other than the {measurements} results of a packed circuit")
+    return parts
+
+
+def _sampled(samples: np.ndarray, wires: Sequence[Hashable]) -> Histogram:
+    if samples.shape[1:] != (len(wires),) or not np.isin(samples, (0, 1)).all():
+        raise _unusable(f"a table of shape {samples.shape} whose rows are not {len(wires)} bits")
+    return Histogram.of_samples(samples, wires)
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

@@ -1,12 +1,14 @@
 """PennyLane tapes, and the user's transforms of them."""
 
 from collections.abc import Callable, Sequence
+from numbers import Number
 from typing import Any
 
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
+from scipy import sparse
 
 from qaffine_ml.devices.batch import Batch, gather
 
@@ -19,13 +21,21 @@ _NATIVE = {
     *("PauliX", "CNOT", "CZ", "CSWAP", "Toffoli", "MultiControlledX"),
 }
 _SHIPPED = {"DefaultQubit", "LightningQubit", "LightningKokkos", "LightningGPU", "LightningAmdgpu"}
+_HOOKS = {"execute", "preprocess", "preprocess_transforms"}
+STATE_VECTORS = (
+    "default.qubit",
+    "lightning.qubit",
+    "lightning.kokkos",
+    "lightning.gpu",
+    "lightning.amdgpu",
+)
 
 
 def is_shipped(device: Any) -> bool:
     """Whether a device is a state-vector simulator as PennyLane ships it, with nothing added."""
     kind = type(device)
     ours = kind.__module__.startswith(("pennylane.", "pennylane_lightning."))
-    return ours and kind.__name__ in _SHIPPED
+    return ours and kind.__name__ in _SHIPPED and _HOOKS.isdisjoint(vars(device))
 
 
 def is_native(device: Any, tapes: Sequence[QuantumScript]) -> bool:
@@ -39,10 +49,14 @@ def is_native(device: Any, tapes: Sequence[QuantumScript]) -> bool:
 
 
 def make_tape(
-    ops: list[Operator], measurement: MeasurementProcess, shots: int | None, wires: Any
+    ops: list[Operator],
+    measured: MeasurementProcess | list[MeasurementProcess],
+    shots: int | None,
+    wires: Any,
 ) -> QuantumScript:
     """A tape on the first `wires` of a device, or on 0, 1, … if it has none fixed."""
-    tape = QuantumScript(ops, [measurement], shots=shots, trainable_params=[])
+    measurements = measured if isinstance(measured, list) else [measured]
+    tape = QuantumScript(ops, measurements, shots=shots, trainable_params=[])
     if wires is None or wires.labels == tuple(range(len(wires))):
         return tape
     (moved,), _ = qml.map_wires(tape, dict(enumerate(wires)))
@@ -56,6 +70,29 @@ def transformed(tapes: Sequence[QuantumScript], transforms: Sequence[Transform])
     parts = [transforms[0](tape) for tape in tapes]
     first = gather([Batch(made, tuple).then(combine) for made, combine in parts])
     return transformed(first.items, transforms[1:]).then(first.read)
+
+
+def describe(tape: QuantumScript) -> list[Any]:
+    """What a tape does, as strings and numbers. Journals hold its hash, so it must not change."""
+    measurements = [
+        [type(m).__name__, _described(m.wires), _described(m.obs)] for m in tape.measurements
+    ]
+    return [list(map(_described, tape.operations)), measurements]
+
+
+def _described(value: Any) -> Any:
+    if isinstance(value, Operator):
+        settings = {name: _described(item) for name, item in value.hyperparameters.items()}
+        return [value.name, _described(value.wires), list(map(_described, value.data)), settings]
+    if isinstance(value, qml.wires.Wires):
+        return list(map(str, value))
+    if isinstance(value, list | tuple):
+        return list(map(_described, value))
+    if sparse.issparse(value):
+        entries = value.tocoo()
+        return [entries.row, entries.col, entries.data]
+    plain = value is None or isinstance(value, Number | str) or hasattr(value, "tolist")
+    return value if plain else repr(value)
 
 
 def _with_a_gate(tape: QuantumScript) -> QuantumScript:

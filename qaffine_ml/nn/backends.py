@@ -1,5 +1,6 @@
 """Move a whole model to a backend."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -29,6 +30,8 @@ def set_backend(
     tile: int | tuple[int, int] | None = None,
     pack: bool = False,
     sampler_options: Mapping[str, Any] | None = None,
+    journal: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
 ) -> Model:
     """Move every quantum layer of a model to a backend, in place. If one cannot move, none does.
 
@@ -48,6 +51,10 @@ def set_backend(
         pack: Run many tiles and rows side by side in one circuit. That lowers the bill, and
             changes no statistics.
         sampler_options: For an IBM backend, the options of its `SamplerV2`.
+        journal: A file that keeps every job's id and results. A script that is started again
+            replays them, and pays only for the rest.
+        progress: `None` shows a bar on a terminal or in a notebook, once a batch has taken two
+            seconds. `True` shows it at once and anywhere, and `False` never.
 
     Returns:
         The model.
@@ -75,6 +82,8 @@ def set_backend(
         budget=budget,
         pack=pack,
         sampler_options=sampler_options,
+        journal=journal,
+        progress=progress,
     )
     inner = {child for layer in layers for child in layer.children()}
     moved = []

@@ -19,7 +19,7 @@ def _check_budget(model: nn.Module, args: Any, kwargs: Any) -> None:
         return
     bills: dict[Budget, Bill] = {}
     for _, settings, problem in trace(model, args, kwargs):
-        if (budget := settings.backend.budget) is not None:
+        if (budget := settings.backend.budget) is not None and not settings.backend.may_replay:
             with off_the_record():
                 bill = settings.quote(problem, signed=settings.needs_signs(problem)).bill()
             bills[budget] = bills.get(budget, Bill()) + bill

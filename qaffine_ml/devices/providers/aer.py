@@ -16,3 +16,10 @@ class Aer(Plugin):
     @classmethod
     def claims(cls, source: Any, options: Options) -> bool:
         return device_name(source) in ("qiskit.aer", "qiskit.basicsim")
+
+    def machine(self) -> Any:
+        """Its noise model, without the ids that Aer draws anew in each process."""
+        options = getattr(getattr(self.given, "backend", None), "options", None)
+        noise = getattr(options, "noise_model", None)
+        errors = noise.to_dict()["errors"] if noise else []
+        return [{key: value for key, value in error.items() if key != "id"} for error in errors]

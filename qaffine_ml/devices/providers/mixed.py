@@ -17,3 +17,6 @@ class Mixed(Plugin):
     @classmethod
     def claims(cls, source: Any, options: Options) -> bool:
         return device_name(source) == "default.mixed"
+
+    def machine(self) -> Any:
+        return getattr(self.given, "readout_err", None)

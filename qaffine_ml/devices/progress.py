@@ -1,0 +1,88 @@
+"""A bar for a batch that keeps its caller waiting.
+
+A batch only sets attributes. One thread for the whole process draws them, so a quick batch pays
+for no bar, and a slow one has its bar even while it is blocked in a simulator.
+"""
+
+import sys
+import threading
+import time
+from typing import Any
+
+from tqdm import tqdm
+
+PATIENCE = 2.0
+TICK = 0.25
+
+_FORMAT = "{desc}: {n_fmt}/{total_fmt} circuits |{bar:12}| {elapsed}{postfix}"
+_watched: set["Progress"] = set()
+_watcher: threading.Thread | None = None
+
+
+class Progress:
+    """Use it as a context. `setting` is that of `set_backend`.
+
+    Attributes:
+        total: How many circuits the batch has, once that is known.
+        done: How many of them have been answered.
+        status: What it is waiting for.
+    """
+
+    def __init__(self, name: str, setting: bool | None) -> None:
+        self.total: int | None = None
+        self.done = 0
+        self.status = "making circuits"
+        self._name, self._setting = name, setting
+        self._bar: Any = None
+
+    def __enter__(self) -> "Progress":
+        if self._setting or (self._setting is None and _has_audience()):
+            self._start, self._lock = time.monotonic(), threading.Lock()
+            _watch(self)
+            if self._setting:
+                self.draw()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self in _watched:
+            with self._lock:
+                _watched.remove(self)
+                if self._bar is not None:
+                    self._bar.close()
+
+    def draw(self) -> None:
+        with self._lock:
+            waited = time.monotonic() - self._start
+            if self not in _watched or (waited < PATIENCE and not self._setting):
+                return
+            if self._bar is None:
+                self._bar = tqdm(desc=self._name, bar_format=_FORMAT, leave=False)
+                self._bar.start_t -= waited
+            self._bar.total, self._bar.n = self.total, self.done
+            self._bar.set_postfix_str(self.status)
+
+
+def _has_audience() -> bool:
+    """Whether this is a terminal or a notebook."""
+    try:
+        if sys.stderr.isatty():
+            return True
+    except (AttributeError, ValueError):  # There is no stream, or it is closed.
+        return False
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def _watch(progress: Progress) -> None:
+    global _watcher
+    _watched.add(progress)
+    if _watcher is None or not _watcher.is_alive():  # A fork leaves the thread behind.
+        _watcher = threading.Thread(target=_keep_drawing, name="qaffine_ml progress", daemon=True)
+        _watcher.start()
+
+
+def _keep_drawing() -> None:
+    never = threading.Event()
+    while not never.wait(TICK):
+        for progress in _watched.copy():
+            progress.draw()

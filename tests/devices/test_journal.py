@@ -1,0 +1,259 @@
+"""Paid results are kept. A journal under a new name is one that this process has not seen: to
+copy it is to start the script again."""
+
+import copy
+import os
+import pickle
+import shutil
+import signal
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+import torch
+from fake_devices import Hardware, Service, raising
+from helpers import doubles
+from pennylane.exceptions import DeviceError
+from torch import nn
+
+import qaffine_ml as qa
+from qaffine_ml.devices.base import FAILED, Options
+from qaffine_ml.devices.journal.file import Journal
+from qaffine_ml.devices.opening import open_device
+
+
+@pytest.fixture
+def journal(tmp_path):
+    return tmp_path / "journal.db"
+
+
+@pytest.fixture
+def layer():
+    return qa.AffineLayer(2, 2, dtype=torch.float64).requires_grad_(False)
+
+
+def restarted(journal):
+    return Path(shutil.copy(journal, f"{journal}+"))
+
+
+def execute(path, statement):
+    with closing(sqlite3.connect(path)) as database, database:
+        return database.execute(statement).fetchall()
+
+
+def train(service, **options):
+    """Two steps of six jobs each. Dropout shows any change in torch's random state."""
+    torch.manual_seed(0)
+    model = nn.Sequential(qa.AffineLayer(2, 2), nn.Dropout(0.1), qa.AffineLayer(2, 2))
+    qa.set_backend(model, service, 500, **options)
+    optimiser = torch.optim.SGD(model.parameters(), 0.1)
+    for _ in range(2):
+        optimiser.zero_grad()
+        model(torch.randn(3, 2)).square().sum().backward()
+        optimiser.step()
+    return torch.cat([*(p.detach().ravel() for p in model.parameters()), torch.rand(1)])
+
+
+def test_a_killed_script_goes_on_where_it_was(tmp_path, journal):
+    folder = tmp_path / "jobs"
+    child = subprocess.run(
+        [sys.executable, __file__, folder, journal],
+        env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
+        check=False,
+    )
+    assert child.returncode == -signal.SIGKILL
+    assert execute(journal, "SELECT id FROM jobs WHERE state = 'sent'") == [("job-8",)]
+    service, budget = Service(folder, job_circuits=2), qa.Budget()
+    resumed = train(service, journal=journal, budget=budget)
+    assert service.log[:2] == ["fetch job-8", "submit job-9"]
+    assert (budget.jobs_spent, budget.circuits_spent) == (4, 6)
+    assert torch.equal(resumed, train(Service(tmp_path / "unbroken", job_circuits=2)))
+
+
+@pytest.mark.parametrize("seed", [None, 3])
+@pytest.mark.parametrize(
+    ("fault", "error", "jobs"), [("Ctrl-C", KeyboardInterrupt, 12), ("failure", DeviceError, 13)]
+)
+def test_an_interrupted_run_ends_as_an_unbroken_one(tmp_path, journal, seed, fault, error, jobs):
+    service = Service(tmp_path / "jobs", job_circuits=2)
+    if fault == "Ctrl-C":
+        service.polls = [*[None] * 5, lambda: signal.raise_signal(signal.SIGINT)]
+    else:
+        service.ends["job-6"] = FAILED
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(error, match="goes on from here"):
+            train(service, journal=journal, seed=seed)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    journal = restarted(journal)
+    resumed = train(service, journal=journal, seed=seed)
+    assert len(service.sent) == jobs
+    assert torch.equal(resumed, train(Service(tmp_path / "unbroken", job_circuits=2), seed=seed))
+
+    assert torch.equal(resumed, train(service, journal=restarted(journal), seed=seed))
+    assert len(service.sent) == jobs
+
+
+def test_a_replay_is_not_refused_by_the_budget(tmp_path, journal):
+    service = Service(tmp_path / "jobs")
+    first = train(service, journal=journal)
+    again = train(service, journal=restarted(journal), budget=qa.Budget(circuits=0))
+    assert torch.equal(first, again)
+
+
+@pytest.mark.parametrize("measurement", ["ProbabilityMP", "CountsMP", "SampleMP"])
+@pytest.mark.parametrize("pack", [False, True])
+def test_repeated_calls_get_fresh_shots_and_replay_in_order(layer, journal, measurement, pack):
+    x = doubles(2).expand(2, 2)
+
+    def run(device, journal):
+        qa.set_backend(layer, device, 5000, journal=journal, pack=pack)
+        outputs = [layer(x), copy.deepcopy(layer)(x)]
+        other = qa.set_backend(copy.deepcopy(layer), device, 5000, journal=str(journal), pack=pack)
+        return torch.cat([*outputs, other(x)])
+
+    first = run(Hardware(6, measurement=measurement), journal)
+    idle = Hardware(6, measurement=measurement, seed=1)
+    assert len(first.unique(dim=0)) == 6
+    journal = restarted(journal)
+    assert torch.equal(run(idle, journal), first)
+    assert not idle.tapes
+    assert len(torch.cat([first, layer(x)]).unique(dim=0)) == 8
+
+
+@pytest.mark.parametrize("name", ["lightning.qubit", "default.qubit", "default.mixed"])
+def test_a_simulator_with_shots_is_replayed(layer, journal, name):
+    x, budget = doubles(2, 2), qa.Budget()
+    first = qa.set_backend(layer, name, 500, journal=journal)(x)
+    qa.set_backend(layer, name, 500, journal=restarted(journal), budget=budget)
+    assert torch.equal(layer(x), first)
+    assert budget.circuits_spent == 0
+    assert not torch.equal(layer(x), first)
+
+
+def test_only_equal_circuits_on_the_same_machine_are_replayed(layer, journal):
+    x = doubles(3, 2)
+
+    def paid(x, shots=100, backend="default.mixed", **options):
+        budget, path = qa.Budget(), shutil.copy(journal, f"{journal}{next(names)}")
+        qa.set_backend(layer, backend, shots, journal=path, budget=budget, **options)(x)
+        return budget.circuits_spent
+
+    names = iter(range(9))
+    qa.set_backend(layer, "default.mixed", 100, journal=journal)(x[:2])
+    assert paid(x.flip(0)) == 1
+    assert paid(x[:1] * (1 + 1e-15)) == 0
+    assert paid(x[:1] + 1e-6) == paid(x[:1], shots=101) == paid(x[:1], seed=1) == 1
+    assert paid(x[:1], backend="default.qubit") == 1
+
+
+def test_a_call_that_failed_is_made_again_for_the_rest_alone(layer, tmp_path, journal):
+    service, x = Service(tmp_path / "jobs", job_circuits=1), doubles(3, 2)
+    service.polls = [None, raising(KeyboardInterrupt())]
+    with pytest.raises(KeyboardInterrupt):
+        qa.set_backend(layer, service, 100, journal=journal)(x)
+    layer(x)
+    assert len(service.sent) == 3
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"), [(2, "job-1 of an earlier run has failed"), (1, "only the call that sent")]
+)
+def test_a_queued_job_that_is_of_no_use_is_sent_again(layer, tmp_path, journal, rows, message):
+    service, x = Service(tmp_path / "jobs"), doubles(2, 2)
+    service.polls = [raising(KeyboardInterrupt())]
+    with pytest.raises(KeyboardInterrupt):
+        qa.set_backend(layer, service, 500, journal=journal)(x)
+    service.ends["job-1"], journal = FAILED, restarted(journal)
+    with pytest.warns(UserWarning, match=message):
+        y = qa.set_backend(layer, service, 500, journal=journal)(x[:rows])
+    assert torch.equal(qa.set_backend(layer, service, 500, journal=restarted(journal))(x[:rows]), y)
+    assert [len(job) for job in service.sent] == [2, rows]
+
+
+@pytest.mark.parametrize("spoil", [lambda result: {}, lambda result: result * float("nan")])
+def test_an_unusable_result_is_not_kept(layer, journal, spoil):
+    x, device = doubles(2, 2), Hardware(reply=lambda results: [results[0], spoil(results[1])])
+    with pytest.raises(RuntimeError, match="The device returned"):
+        qa.set_backend(layer, device, 100, journal=journal)(x)
+    device = Hardware()
+    qa.set_backend(layer, device, 100, journal=restarted(journal))(x)
+    assert len(device.tapes) == 1
+
+
+def test_a_model_saved_with_a_name_keeps_its_journal(layer, journal):
+    qa.set_backend(layer, "default.mixed", 100, journal=journal)
+    pickle.loads(pickle.dumps(layer))(doubles(2))
+    assert execute(journal, "SELECT device, circuits, shots, state FROM jobs") == [
+        ("default.mixed", 1, 100, "done")
+    ]
+
+
+def test_a_device_remembers_what_its_first_run_saw(journal):
+    def remember(path, value):
+        options = Options(journal=path and Journal(path))
+        return open_device(Hardware(), options).remember("errors", lambda: value)
+
+    assert remember(journal, [0.1]) == remember(restarted(journal), [0.2]) == [0.1]
+    assert remember(None, [0.2]) == [0.2]
+
+
+def overwrite(path, start, length):
+    data = bytearray(path.read_bytes())
+    data[start : start + length] = b"\xff" * length
+    path.write_bytes(data)
+
+
+def spoil_a_result(path):
+    ((result,),) = execute(path, "SELECT result FROM circuits")
+    overwrite(path, path.read_bytes().index(result) + len(result) // 2, 2)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_text("my thesis"), "is not a journal"),
+        (lambda path: (path.unlink(), execute(path, "CREATE TABLE jobs (id)")), "is not a journal"),
+        (lambda path: execute(path, "PRAGMA user_version = 2"), "has format 2"),
+        (lambda path: path.write_bytes(path.read_bytes()[:5000]), "is damaged"),
+        (lambda path: path.write_bytes(path.read_bytes()[:80]), "is damaged"),
+        (lambda path: overwrite(path, 4096, 4096), "is damaged"),
+        (lambda path: execute(path, "DROP TABLE jobs"), "is damaged"),
+        (spoil_a_result, "is damaged"),
+    ],
+)
+def test_a_bad_file_is_refused_and_left_as_it_is(layer, tmp_path, journal, spoil, message):
+    device = Hardware()
+    qa.set_backend(layer, device, 100, journal=journal)(doubles(2))
+    spoil(journal)
+    before = journal.read_bytes()
+    with pytest.raises(ValueError, match=f"{message}.*left as it is"):
+        qa.set_backend(layer, device, 100, journal=journal)
+    assert journal.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [journal]
+
+
+@pytest.mark.parametrize(
+    ("backend", "shots", "path", "error", "message"),
+    [
+        ("emulator", 100, "new", ValueError, "journal= .* backend='emulator' has none"),
+        ("lightning.qubit", None, "new", ValueError, "journal= .* without shots"),
+        ("default.mixed", 100, "missing/new", FileNotFoundError, "folder .* does not exist"),
+        ("default.mixed", 100, ".", ValueError, "is not a file"),
+        ("default.mixed", 100, True, TypeError, "journal must be the path"),
+    ],
+)
+def test_a_journal_that_cannot_be_kept(layer, tmp_path, backend, shots, path, error, message):
+    with pytest.raises(error, match=message):
+        qa.set_backend(layer, backend, shots, journal=path is True or tmp_path / path)
+    assert not list(tmp_path.iterdir())
+
+
+if __name__ == "__main__":
+    doomed = Service(Path(sys.argv[1]), job_circuits=2)
+    doomed.polls = [*[None] * 7, lambda: signal.raise_signal(signal.SIGKILL)]
+    train(doomed, journal=sys.argv[2])

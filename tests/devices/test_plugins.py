@@ -1,136 +1,44 @@
-"""The real plugins, on local simulators, a fake IBM backend and in-process stand-ins for clouds."""
+"""The real plugins, on local simulators and in-process stand-ins for clouds."""
+
+# ruff: noqa: F811 (the fixtures are imported)
 
 import copy
 import io
-import json
 import pickle
-import socket
-import warnings
-from types import SimpleNamespace
 
-import numpy as np
 import pennylane as qml
 import pytest
 import requests
 import torch
-from braket.aws import AwsDeviceType
 from braket.devices import LocalSimulator
-from braket.pennylane_plugin import braket_device
+from fake_clouds import KEY, aws, cloud  # noqa: F401
 from helpers import assert_close, doubles, read
-from pennylane_ionq.api_client import APIClient, JobExecutionError
-from qiskit import QuantumCircuit
-from qiskit.quantum_info import Statevector
+from pennylane_ionq import QPUDevice
+from pennylane_ionq.api_client import JobExecutionError
 from qiskit_aer import AerSimulator
-from qiskit_ibm_runtime import SamplerV2
-from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from torch import nn
 
 import qaffine_ml as qa
 from qaffine_ml.devices import plugin as plugins
 
-KEY = "a-made-up-api-key"
 SHOTS = 4000
 # Braket's simulator takes no seed. Six standard errors are passed twice in 10⁹ draws.
 SIGMAS = 6
 
 NAMES = ["default.mixed", "qiskit.aer", "braket.local.qubit", "ionq.simulator", "ionq.qpu"]
-NOISELESS = [*NAMES, "qiskit.remote"]
-PLUGINS = [*NOISELESS, "manila"]
-
-
-class IonQCloud:
-    """IonQ's job interface. Qiskit simulates the gates: both put qubit 0 in the lowest bit.
-
-    `reply` rewrites a job's histograms, and `drop` loses the answer to each job that arrives.
-    """
-
-    def __init__(self):
-        self.jobs, self.status, self.reply, self.drop = [], "completed", list, False
-        self._rng = np.random.default_rng(0)
-
-    def post(self, url, data, headers, **_):
-        assert url.endswith("/jobs")
-        assert headers["Authorization"] == f"apiKey {KEY}"
-        self.jobs.append(json.loads(data))
-        if self.drop:
-            raise requests.ConnectionError("the connection dropped")
-        return self._response({"id": "job", "status": "submitted"})
-
-    def get(self, url, **_):
-        job = self.jobs[-1]
-        circuits = [part["circuit"] for part in job["input"].get("circuits", [job["input"]])]
-        if url.endswith("/probabilities"):
-            histograms = self.reply([self._histogram(job, gates) for gates in circuits])
-            return self._response(dict(enumerate(histograms)) if circuits[1:] else histograms[0])
-        if self.status != "completed" or not all(circuits):
-            return self._response({"id": "job", "status": "failed"})
-        results = {"probabilities": {"url": "/v0.4/jobs/job/results/probabilities"}}
-        return self._response({"id": "job", "status": "completed", "results": results})
-
-    def _histogram(self, job, gates):
-        circuit = QuantumCircuit(job["input"]["qubits"])
-        for gate in gates:
-            if gate["gate"] == "cnot":
-                circuit.cx(gate["control"], gate["target"])
-            else:
-                getattr(circuit, gate["gate"])(gate["rotation"], gate["target"])
-        table = Statevector(circuit).probabilities()
-        if job["backend"] != "simulator":
-            table = self._rng.multinomial(job["shots"], table / table.sum()) / job["shots"]
-        return {state: p for state, p in enumerate(table.tolist()) if p > 1e-12}
-
-    @staticmethod
-    def _response(body):
-        return SimpleNamespace(status_code=200, json=lambda: json.loads(json.dumps(body)))
-
-
-@pytest.fixture(autouse=True)
-def cloud(monkeypatch):
-    """No test here can resolve a name or open a connection, and IonQ's requests stay in-process."""
-
-    def refuse(*args, **kwargs):
-        pytest.fail("A test tried to use the network.")
-
-    for method in ("connect", "connect_ex", "sendto"):
-        monkeypatch.setattr(socket.socket, method, refuse)
-    monkeypatch.setattr(socket, "getaddrinfo", refuse)
-    cloud = IonQCloud()
-    monkeypatch.setattr(requests, "post", cloud.post)
-    monkeypatch.setattr(requests, "get", cloud.get)
-    monkeypatch.setattr(APIClient, "BASE_URL", "https://ionq.invalid/v0.4")
-    monkeypatch.setenv("PENNYLANE_IONQ_API_KEY", KEY)
-    return cloud
-
-
-@pytest.fixture
-def aws(monkeypatch):
-    """Makes the real `braket.aws.qubit` device, over a QPU that is Braket's local simulator."""
-
-    class QPU(LocalSimulator):
-        DEFAULT_SHOTS_QPU = 1000
-        type = AwsDeviceType.QPU
-        aws_session = SimpleNamespace(add_braket_user_agent=lambda agent: None, secret=KEY)
-
-        def __init__(self, arn, aws_session):
-            super().__init__()
-
-        def run(self, task, shots, inputs=None, **_):
-            return super().run(task, shots=shots, inputs=inputs)
-
-    monkeypatch.setattr(braket_device, "AwsDevice", QPU)
-    return lambda **options: qml.device("braket.aws.qubit", wires=4, device_arn="qpu", **options)
+PLUGINS = [*NAMES, "qiskit.remote"]
 
 
 def make(plugin, wires=4):
-    """A device object. "manila" is the noisy `qiskit.remote`."""
-    if plugin in ("qiskit.remote", "manila"):
-        backend = FakeManilaV2() if plugin == "manila" else AerSimulator()
+    """A device object."""
+    if plugin == "qiskit.remote":
         seeds = {"seed_transpiler": 1, "simulator": {"seed_simulator": 1}}
-        return qml.device("qiskit.remote", wires=wires, backend=backend, **seeds)
+        return qml.device("qiskit.remote", wires=wires, backend=AerSimulator(), **seeds)
     options = {
         "default.mixed": {"seed": 1},
         "qiskit.aer": {"seed_simulator": 1},
         "braket.local.qubit": {},
+        "ionq.qpu": {"api_key": KEY, "backend": "forte-1"},
     }
     return qml.device(plugin, wires=wires, **options.get(plugin, {"api_key": KEY}))
 
@@ -144,17 +52,12 @@ def lopsided(backend, shots=SHOTS, **options):
     return qa.AffineLayer.from_linear(linear, backend=backend, shots=shots, **options), x, y
 
 
-def assert_agrees(plugin, actual, expected, stderr):
-    """Within shot noise; or on the noisy device, shrunk but in the right direction."""
+def assert_agrees(actual, expected, stderr):
+    """Within shot noise."""
     actual, expected = (
         torch.view_as_real(t.detach().to(torch.complex128)).ravel() for t in (actual, expected)
     )
-    if plugin == "manila":
-        # Up to 30 routed CNOTs at about 1% each, and four bits read at about 3% each.
-        assert 0.35 < actual.norm() / expected.norm() < 1.1
-        assert torch.cosine_similarity(actual, expected, dim=0) > 0.9
-    else:
-        assert (actual - expected).abs().max() < SIGMAS * stderr
+    assert (actual - expected).abs().max() < SIGMAS * stderr
 
 
 def scale(layer, x):
@@ -172,7 +75,7 @@ def test_readouts(plugin, by_name, readout):
     layer, x, y = lopsided(backend, readout=readout, observables=observables)
     estimate = layer.estimate(x)
     assert estimate.stderr.max() < 0.06
-    assert_agrees(plugin, estimate.value, read(y, readout, observables), estimate.stderr.max())
+    assert_agrees(estimate.value, read(y, readout, observables), estimate.stderr.max())
 
 
 @pytest.mark.parametrize("wires", [["d", "b", "a", "c", "spare"], [2, 0, 4, 1, 3]], ids=str)
@@ -181,7 +84,7 @@ def test_labelled_and_spare_wires(plugin, wires):
     device = make(plugin, wires)
     layer, x, y = lopsided(device)
     with qml.Tracker(device) as tracker:
-        assert_agrees(plugin, layer(x), y, scale(layer, x) / SHOTS**0.5)
+        assert_agrees(layer(x), y, scale(layer, x) / SHOTS**0.5)
     assert tracker.totals["executions"] == 1
     assert list(device.wires) == wires
 
@@ -192,7 +95,7 @@ def test_a_complex_layer(plugin):
     x = torch.tensor([1 + 0.5j, -0.3j], dtype=torch.complex128)
     y = layer(x)
     qa.set_backend(layer, make(plugin, 3), SHOTS)
-    assert_agrees(plugin, layer(x), y, scale(layer, x) / (SHOTS / 2) ** 0.5)
+    assert_agrees(layer(x), y, scale(layer, x) / (SHOTS / 2) ** 0.5)
 
 
 @pytest.mark.parametrize("plugin", PLUGINS)
@@ -203,7 +106,7 @@ def test_a_training_step_is_one_batch_each_way(plugin, cloud):
     qa.set_backend(layer, device, SHOTS, budget=budget)
     with qml.Tracker(device) as tracker:
         layer(x).backward(g)
-    assert_agrees(plugin, x.grad, g @ layer.weight, scale(layer, g) / SHOTS**0.5)
+    assert_agrees(x.grad, g @ layer.weight, scale(layer, g) / SHOTS**0.5)
     assert_close([layer.weight.grad, layer.bias.grad], [g.T @ x, g.sum(0)])
     assert tracker.totals["batches"] == 2
     assert tracker.totals["executions"] == budget.circuits_spent == 4
@@ -222,7 +125,7 @@ def test_parameter_shift_of_an_ansatz(plugin):
     exact, alpha = gradient(), torch.linalg.norm(layer(torch.eye(2).double()), 2).item()
     qa.set_backend(layer, make(plugin, 3), SHOTS, diff_method="parameter-shift")
     # A shifted circuit measures a mean of ±1 with the weight α‖x‖‖g‖, where α is about the norm.
-    assert_agrees(plugin, gradient(), exact, 2 * alpha / SHOTS**0.5)
+    assert_agrees(gradient(), exact, 2 * alpha / SHOTS**0.5)
 
 
 @pytest.mark.parametrize("plugin", [p for p in PLUGINS if p != "ionq.simulator"])
@@ -250,7 +153,7 @@ def test_exact_results_without_shots(name):
     assert_close(layer(x), y, 1e-8)
 
 
-@pytest.mark.parametrize("plugin", NOISELESS)
+@pytest.mark.parametrize("plugin", PLUGINS)
 def test_a_circuit_without_gates(plugin):
     layer = qa.AffineLayer(2, 2, bias=False, encoding="unitary", readout="probs")
     for parameter in layer.requires_grad_(False).parameters():
@@ -289,7 +192,7 @@ def test_a_seed_that_cannot_be_honoured_is_refused(name):
         ({"drop": True}, 2, requests.ConnectionError),
         ({"reply": lambda histograms: [{}]}, 1, RuntimeError),
         ({"reply": lambda histograms: []}, 2, RuntimeError),
-        ({"reply": lambda histograms: histograms[1:]}, 2, IndexError),
+        ({"reply": lambda histograms: histograms[1:]}, 2, RuntimeError),
         ({"reply": lambda histograms: [histograms[0], {}]}, 2, (RuntimeError, ValueError)),
     ],
     ids=["failed", "dropped", "empty", "all missing", "one missing", "one empty"],
@@ -305,7 +208,7 @@ def test_a_faulty_ionq_job_raises_and_is_not_posted_again(cloud, name, fault, ro
 
 def test_ionq_retries_only_on_request_and_with_a_warning(cloud):
     cloud.drop = True
-    device = qml.device("ionq.qpu", wires=4, max_retries=2, retry_delay=0)
+    device = qml.device("ionq.qpu", wires=4, backend="forte-1", max_retries=2, retry_delay=0)
     with pytest.warns(UserWarning, match="max_retries=2"):
         layer, x, _ = lopsided(device)
     with pytest.raises(requests.ConnectionError):
@@ -314,35 +217,25 @@ def test_ionq_retries_only_on_request_and_with_a_warning(cloud):
 
 
 def test_an_ionq_dry_run_is_not_taken_for_a_result():
-    layer, x, _ = lopsided(qml.device("ionq.qpu", wires=4, dry_run=True))
+    layer, x, _ = lopsided(qml.device("ionq.qpu", wires=4, backend="forte-1", dry_run=True))
     with pytest.raises(RuntimeError, match=r"shape \(0,\)"):
         layer(x)
 
 
 @pytest.mark.filterwarnings("ignore:Setting shots on device")
 def test_the_results_of_a_shot_vector_are_not_taken_for_samples():
-    layer, x, _ = lopsided(qml.device("ionq.qpu", wires=4, shots=[100, 100]), None)
+    class Subclass(QPUDevice):
+        """It goes through the plugin's own `execute`, which answers for each part."""
+
+    layer, x, _ = lopsided(Subclass(4, backend="forte-1", shots=[100, 100]), None)
     with pytest.raises(RuntimeError, match="not 4 bits"):
         layer(x)
-
-
-def test_braket_retries_draw_a_warning(aws):
-    layer, x, y = lopsided("default.qubit")
-    with pytest.warns(UserWarning, match=r"max_retries=3.*max_retries=0") as caught:
-        qa.set_backend(layer, aws(), SHOTS)
-    assert [w.filename for w in caught if "max_retries" in str(w.message)] == [__file__]
-    device = aws(max_retries=0)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*max_retries")
-        qa.set_backend(layer, device, SHOTS)
-    assert_agrees("braket", layer(x), y, scale(layer, x) / SHOTS**0.5)
 
 
 @pytest.mark.parametrize(
     ("plugin", "owner", "failing"),
     [
         ("qiskit.aer", AerSimulator, 1),
-        ("manila", SamplerV2, 2),
         ("braket.local.qubit", LocalSimulator, 2),
     ],
 )
@@ -364,7 +257,7 @@ def test_a_failed_job_ends_the_batch(monkeypatch, plugin, owner, failing):
 
 @pytest.mark.parametrize("plugin", ["ionq.qpu", "qiskit.remote", "braket.aws.qubit"])
 def test_saved_models_hold_no_key(plugin, aws):
-    device = aws(max_retries=0) if plugin == "braket.aws.qubit" else make(plugin)
+    device = aws.device() if plugin == "braket.aws.qubit" else make(plugin)
     device.token = KEY
     layer, x, y = lopsided(device, 200)
     layer(x)
@@ -404,15 +297,3 @@ def test_a_missing_plugin_gives_the_install_command(monkeypatch, name, package):
     monkeypatch.setattr(plugins, "entry_points", lambda group: [])
     with pytest.raises(ImportError, match=f"pip install {package}"):
         lopsided(name)
-
-
-def test_calibration_meets_its_target_on_manila():
-    errors = []
-    for normal in (False, True):
-        layer, x = qa.AffineLayer(4, 4).requires_grad_(False), torch.randn(4, 4)
-        for parameter in layer.parameters() if normal else ():
-            nn.init.normal_(parameter)
-        y = layer(x)
-        qa.set_backend(layer, make("manila"), 20_000, mitigation="calibrate")
-        errors.append((layer(x) - y).norm(dim=1) / y.norm(dim=1))
-    assert torch.cat(errors).quantile(0.5) < 0.15

@@ -1,10 +1,40 @@
-"""Amazon Braket."""
+"""Amazon Braket. The plugin translates the gates, and the SDK runs the tasks.
 
-from typing import Any
+The plugin's `execute` shows no task's id before it ends, ignores the limits on shots, and may send
+a failed task again. So it serves only exact results, a local device with `parallel=True`, and a
+subclass. The plugin has no public way to its device or its settings, hence `_setting`.
+"""
 
-from qaffine_ml.devices.base import Options
+import os
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from qaffine_ml.devices.base import DONE, FAILED, Limits, Options, Seeds, Ticket
+from qaffine_ml.devices.batch import Batch
+from qaffine_ml.devices.gates import Circuits
+from qaffine_ml.devices.histogram import Histogram
 from qaffine_ml.devices.opening import provider
-from qaffine_ml.devices.plugin import Plugin, device_name, warn_of_retries
+from qaffine_ml.devices.plugin import Plugin, device_name, innermost, retries_warning
+
+_ENDS = {"COMPLETED": DONE, "FAILED": FAILED, "CANCELLED": FAILED}
+_PROGRAM_SET = "braket.ir.openqasm.program_set"
+# Devices do not state these. They are Amazon's quotas, by the maker in the device's ARN.
+_GATES = {"rigetti": 20_000, "aqt": 2_000}
+_GATE_SHOTS_ON_DEMAND = {"ionq": 1_000_000}
+_QUEUED = 10
+
+
+class _Task(NamedTuple):
+    task: Any
+    device: Any
+    tapes: Sequence[QuantumScript]
+    shots: int
+    since: float
 
 
 @provider
@@ -15,9 +45,169 @@ class Braket(Plugin):
         super().__init__(source, options)
         self.simulated = self.name == "braket.local.qubit"
         self.needs_shots = not self.simulated
-        if self.name == "braket.aws.qubit":
-            warn_of_retries(self.name, getattr(self.given, "_max_retries", 0))
+        device = innermost(self.given)
+        parallel = getattr(device, "parallel", False)
+        subclassed = device is not None and not type(device).__module__.startswith("braket.")
+        self._direct = not subclassed and not (self.simulated and parallel)
+        if self.simulated:
+            self.limits = replace(self.limits, job_circuits=None if parallel else 1)
+        elif device is not None and self.name == "braket.aws.qubit":
+            self.limits = _limits(device)
+            if subclassed and parallel and (retries := _setting(device, "max_retries")):
+                self.warn(retries_warning(self.name, retries))
 
     @classmethod
     def claims(cls, source: Any, options: Options) -> bool:
         return device_name(source).startswith("braket.")
+
+    @property
+    def holds_idle_wires(self) -> bool:
+        return not (self._direct and self.packs)
+
+    def machine(self) -> Any:
+        device = innermost(self.open(1, None))
+        machine, noise = _setting(device, "device"), _setting(device, "noise_model")
+        parameters = _setting(device, "run_kwargs").get("device_parameters") or {}
+        return [
+            getattr(machine, "arn", machine.name),
+            _setting(device, "verbatim"),
+            noise and str(noise),
+            "errorMitigation" in parameters,
+        ]
+
+    def native(self, circuits: Circuits, shots: int | None) -> Batch[Sequence[Any]]:
+        def tracked(results: Sequence[Any]) -> Sequence[Any]:
+            if self._direct and shots and self.given is not None and self.given.tracker.active:
+                self.given.tracker.update(batches=1, batch_len=len(circuits))
+                self.given.tracker.record()
+            return results
+
+        return super().native(circuits, shots).then(tracked)
+
+    def submit(self, circuits: Sequence[QuantumScript], shots: int | None, seeds: Seeds) -> Ticket:
+        if shots is None or not self._direct:
+            return super().submit(circuits, shots, seeds)
+        device = innermost(self.open(max(tape.num_wires for tape in circuits), None))
+        programs = [_translated(device, tape) for tape in circuits]
+        program = programs[0]
+        if len(programs) > 1:
+            from braket.program_sets import ProgramSet
+
+            program = ProgramSet(programs, shots_per_executable=shots)
+        settings = dict(_setting(device, "run_kwargs"), shots=shots * len(programs))
+        if not self.simulated:
+            settings["s3_destination_folder"] = _setting(device, "s3_folder")
+        task = _setting(device, "device").run(program, **settings)
+        handle = _Task(task, device, circuits, shots, time.monotonic())
+        return Ticket(None if self.simulated else task.id, handle)
+
+    def state(self, ticket: Ticket) -> str:
+        if ticket.id is None:
+            return DONE
+        task, device, _, _, since = ticket.handle
+        state = task.state()
+        patience = _setting(device, "poll_timeout_seconds")
+        if state not in _ENDS and time.monotonic() - since > patience:
+            raise RuntimeError(
+                f"The task is still {state} after poll_timeout_seconds={patience}. It was not "
+                "cancelled."
+            )
+        return _ENDS.get(state, state.lower())
+
+    def fetch(self, ticket: Ticket) -> Sequence[Any]:
+        if not isinstance(ticket.handle, _Task):
+            return super().fetch(ticket)
+        task, device, tapes, shots, _ = ticket.handle
+        result = task.result()
+        if result is None:
+            reason = task.metadata().get("failureReason", "Braket gave no reason")
+            raise RuntimeError(f"Braket's task ended as {task.state()}: {reason}")
+        entries = [result] if len(tapes) == 1 else [program[0] for program in result]
+        if len(entries) != len(tapes):
+            return entries
+        self.track(device, len(tapes), shots, braket_task_id=task.id)
+        return [_answer(device, entry, tape) for entry, tape in zip(entries, tapes, strict=True)]
+
+    def recover(
+        self, job: str, circuits: Sequence[QuantumScript], shots: int | None
+    ) -> Ticket | None:
+        from braket.aws import AwsQuantumTask
+
+        assert shots is not None
+        device = innermost(self.open(None, None))
+        task = AwsQuantumTask(job, aws_session=_setting(device, "device").aws_session)
+        try:
+            task.metadata()
+        except Exception as error:
+            if _aws_error(error)[0] == "ResourceNotFoundException":
+                return None
+            raise
+        return Ticket(job, _Task(task, device, circuits, shots, time.monotonic()))
+
+    def is_passing(self, error: Exception) -> bool:
+        from botocore import exceptions
+
+        code, status = _aws_error(error)
+        dropped = isinstance(error, exceptions.ConnectionError | exceptions.HTTPClientError)
+        busy = code == "ThrottlingException" or status == 429 or status >= 500
+        return dropped or busy or super().is_passing(error)
+
+
+def _setting(device: Any, name: str) -> Any:
+    return getattr(device, f"_{name}")
+
+
+def _aws_error(error: Exception) -> tuple[str, int]:
+    """The code and the HTTP status of an error that AWS replied with."""
+    from botocore.exceptions import ClientError
+
+    reply = error.response if isinstance(error, ClientError) else {}
+    status = reply.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
+    return reply.get("Error", {}).get("Code", ""), status
+
+
+def _limits(device: Any) -> Limits:
+    machine, settings = _setting(device, "device"), _setting(device, "run_kwargs")
+    properties = machine.properties
+    reserved = settings.get("reservation_arn") or os.getenv(
+        "AMZN_BRAKET_RESERVATION_TIME_WINDOW_ARN"
+    )
+    reserved_range = getattr(properties.service, "reservationShotsRange", None)
+    least, most = reserved_range if reserved and reserved_range else properties.service.shotsRange
+    if "errorMitigation" in (settings.get("device_parameters") or {}) and not reserved:
+        schemes = getattr(getattr(properties, "provider", None), "errorMitigation", None) or {}
+        least = max([least, *(scheme.minimumShots for scheme in schemes.values())])
+    sets = properties.action.get(_PROGRAM_SET)
+    maker = getattr(machine, "arn", "").partition("/qpu/")[2].partition("/")[0]
+    # The plugin, too, has several tasks wait at once for program sets and for `parallel=True`.
+    queued = (_setting(device, "max_parallel") or _QUEUED) if sets or device.parallel else 1
+    return Limits(
+        qubits=min(len(device.wires), properties.paradigm.qubitCount),
+        gates=_GATES.get(maker),
+        gate_shots=None if reserved else _GATE_SHOTS_ON_DEMAND.get(maker),
+        least_shots=max(least, 1),
+        most_shots=most,
+        job_circuits=sets.maximumExecutables if sets else 1,
+        job_shots=sets.maximumTotalShots if sets else None,
+        queued=queued,
+    )
+
+
+def _translated(device: Any, tape: QuantumScript) -> Any:
+    """Braket measures the qubits that have gates, and some devices want no gaps between them."""
+    from braket.circuits import Circuit
+
+    gates = [*tape.operations, *tape.diagonalizing_gates]
+    busy = {wire for gate in gates for wire in gate.wires}
+    spanned = device.wires[: max(device.wires.indices(tape.wires)) + 1]
+    gates += [qml.Identity(wire) for wire in spanned if wire not in busy]
+    circuit = device.apply(gates, apply_identities=False)
+    return Circuit().add_verbatim_box(circuit) if _setting(device, "verbatim") else circuit
+
+
+def _answer(device: Any, entry: Any, tape: QuantumScript) -> Any:
+    """`None` for a circuit of a program set that failed."""
+    if getattr(entry, "measurements", None) is None:
+        return None
+    wires = [device.wires[int(qubit)] for qubit in entry.measured_qubits]
+    return Histogram.of_samples(entry.measurements, wires).answer(tape)

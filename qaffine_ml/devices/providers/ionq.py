@@ -1,12 +1,37 @@
-"""IonQ."""
+"""IonQ. The plugin translates the gates, and its client carries the requests.
+
+Its `execute` is not used: that shows no job's id, polls a cancelled job for ever, cannot repeat a
+poll without also repeating a submission, and makes a table of 2^wires probabilities. Only a
+subclass, which may have changed it, still goes through it.
+"""
 
 import copy
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-from qaffine_ml.devices.base import Options
+import pennylane as qml
+import requests
+from pennylane.tape import QuantumScript
+
+from qaffine_ml.devices.base import DONE, FAILED, Options, Seeds, Size, Ticket
+from qaffine_ml.devices.histogram import Histogram
 from qaffine_ml.devices.opening import provider
-from qaffine_ml.devices.plugin import Plugin, device_name, warn_of_retries
+from qaffine_ml.devices.plugin import Plugin, device_name, innermost, retries_warning
+
+_MACHINE_BY_NAME = "forte-1"
+_RETIRED = ("qpu", "qpu.harmony", "qpu.aria-1", "qpu.aria-2")
+_ENDS = {"completed": DONE, "failed": FAILED, "canceled": FAILED, "deleted": FAILED}
+# In a job's JSON: the longest rotation, a gate without an angle, and the braces of a circuit.
+_ROTATION_BYTES, _GATE_BYTES, _CIRCUIT_BYTES = 68, 48, 20
+# The ideal simulator replies with every state's probability, whatever the shots.
+_IDEAL_ROOM = 12
+
+
+class _Job(NamedTuple):
+    device: Any
+    tapes: Sequence[QuantumScript]
+    shots: int
 
 
 @provider
@@ -15,22 +40,134 @@ class IonQ(Plugin):
 
     def __init__(self, source: Any, options: Options) -> None:
         super().__init__(source, options)
-        warn_of_retries(self.name, getattr(self.given, "max_retries", None))
+        # A little under 10 MB, which leaves room for the job's settings.
+        self.limits = replace(
+            self.limits, job_circuits=5_000, job_gates=150_000, job_bytes=9_990_000, queued=4
+        )
+        if self.given is None:
+            return
+        if self.given.max_retries:
+            self.warn(retries_warning(self.name, self.given.max_retries))
+        if self.given.target in _RETIRED:
+            self.warn(
+                f"IonQ has retired {self.given.target}, the target of this device. Make it with "
+                f"qml.device('ionq.qpu', ..., backend='{_MACHINE_BY_NAME}')."
+            )
+        if self.given.sharpen:
+            self.warn("sharpen=True would bias the estimates, so results are fetched without it.")
 
     @classmethod
     def claims(cls, source: Any, options: Options) -> bool:
         return device_name(source).startswith("ionq.")
 
-    def open(self, qubits: int | None, seed: int | None) -> Any:
-        """By default the plugin posts a job again when the connection drops, even if it arrived."""
-        device = super().open(qubits, seed)
-        if getattr(device, "max_retries", 0) is None:
-            device = copy.copy(device)
-            device.target_device.max_retries = 0
-        return device
+    def arguments(self) -> dict[str, Any]:
+        return {"backend": _MACHINE_BY_NAME} if self.name == "ionq.qpu" else {}
 
-    def execute(self, device: Any, tapes: Sequence[Any]) -> Sequence[Any]:
+    def machine(self) -> Any:
+        device = self.open(1, None)
+        noise = [device.noise_model, device.noise_seed]
+        return [device.target, device.gateset, noise, device.compilation, device.error_mitigation]
+
+    def room(self) -> int:
+        device = self.open(None, None)
+        ideal = device.target == "simulator" and device.noise_model in (None, "ideal")
+        return min(super().room(), _IDEAL_ROOM) if ideal else super().room()
+
+    def size(self, circuit: QuantumScript) -> Size:
+        lengths = [_ROTATION_BYTES * gate.num_params or _GATE_BYTES for gate in circuit.operations]
+        return Size(len(lengths), sum(lengths) + _CIRCUIT_BYTES)
+
+    def submit(self, circuits: Sequence[QuantumScript], shots: int | None, seeds: Seeds) -> Ticket:
+        from pennylane_ionq.api_client import Job
+
+        job = self._job(circuits, shots)
+        device = copy.copy(job.device)  # It gathers the request in itself.
+        # By default the client posts a job again when the connection drops, even if it arrived.
+        device.max_retries = device.max_retries or 0
+        if not type(device).__module__.startswith("pennylane_ionq."):
+            device.sharpen = None
+            return Ticket(None, self.execute(qml.devices.LegacyDeviceFacade(device), circuits))
+        device.reset(circuits_array_length=len(circuits))
+        for index, tape in enumerate(circuits):
+            device.batch_apply(tape.operations, index, rotations=tape.diagonalizing_gates)
+        request = Job(client=_client(device, device.max_retries))
+        request.manager.create(**{**device.job, "shots": shots})
+        return Ticket(str(request.id.value), job)
+
+    def state(self, ticket: Ticket) -> str:
+        if ticket.id is None or ticket.handle.device.dry_run:
+            return DONE
+        status = _get(ticket, f"jobs/{ticket.id}")["status"].lower()
+        return _ENDS.get(status, status)
+
+    def fetch(self, ticket: Ticket) -> Sequence[Any]:
+        from pennylane_ionq.api_client import JobExecutionError
+
+        if ticket.id is None:
+            return super().fetch(ticket)
+        device, tapes, shots = ticket.handle
+        if device.dry_run:
+            return [[] for _ in tapes]
+        report = _get(ticket, f"jobs/{ticket.id}")
+        if report["status"].lower() != "completed":
+            why = f": {report['failure']}" if report.get("failure") else "."
+            raise JobExecutionError(f"IonQ's job ended as {report['status']!r}{why}")
+        reply = _get(ticket, report["results"]["probabilities"]["url"])
+        tables = _in_order(reply, report.get("child_job_ids") or [])
+        if len(tables) != len(tapes):
+            return tables
+        self.track(device, len(tapes), shots, batches=1, batch_len=len(tapes))
+        histograms = (_histogram(table, device.wires.labels, shots) for table in tables)
+        return [histogram.answer(tape) for histogram, tape in zip(histograms, tapes, strict=True)]
+
+    def recover(
+        self, job: str, circuits: Sequence[QuantumScript], shots: int | None
+    ) -> Ticket | None:
+        ticket = Ticket(job, self._job(circuits, shots))
         try:
-            return super().execute(device, tapes)
-        except StopIteration:  # On an empty reply. It would end a caller's loop in silence.
-            return ()
+            self.state(ticket)
+        except requests.HTTPError as error:
+            if error.response is not None and error.response.status_code == 404:
+                return None
+            raise
+        return ticket
+
+    def is_passing(self, error: Exception) -> bool:
+        from pennylane_ionq.api_client import RETRIABLE_FOR_GET, RETRIABLE_STATUS_CODES
+
+        if isinstance(error, requests.HTTPError) and error.response is not None:
+            return error.response.status_code in (*RETRIABLE_STATUS_CODES, *RETRIABLE_FOR_GET)
+        return isinstance(error, requests.RequestException) or super().is_passing(error)
+
+    def _job(self, tapes: Sequence[QuantumScript], shots: int | None) -> _Job:
+        assert shots is not None
+        return _Job(innermost(self.open(max(tape.num_wires for tape in tapes), None)), tapes, shots)
+
+
+def _client(device: Any, retries: int) -> Any:
+    from pennylane_ionq.api_client import APIClient
+
+    timing = {"timeout": device.timeout, "retry_delay": device.retry_delay}
+    return APIClient(api_key=device.api_key, max_retries=retries, **timing)
+
+
+def _get(ticket: Ticket, path: str) -> Any:
+    response = _client(ticket.handle.device, 0).get(path)
+    if response.status_code != 200:
+        raise requests.HTTPError(
+            f"IonQ answered {response.status_code} for {path}: {response.text}", response=response
+        )
+    return response.json()
+
+
+def _in_order(reply: Mapping[str, Any], children: Sequence[str]) -> list[Mapping[str, float]]:
+    """A job of one circuit replies with its table, and one of several with a table for each."""
+    if not any(isinstance(value, Mapping) for value in reply.values()):
+        return [reply] if reply else []
+    return [reply[child] for child in (children if set(children) == set(reply) else reply)]
+
+
+def _histogram(table: Mapping[str, float], wires: Sequence[Any], shots: int) -> Histogram:
+    """IonQ numbers a state with the first qubit as its lowest bit."""
+    counts = {f"{int(state):0{len(wires)}b}"[::-1]: p * shots for state, p in table.items()}
+    return Histogram.of_counts(counts, wires)

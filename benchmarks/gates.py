@@ -53,22 +53,38 @@ def qiskit(x: np.ndarray, a: np.ndarray, b: np.ndarray) -> int | str:
     return lowered.count_ops()["cx"]
 
 
+def signed(columns: int, rows: int, dtype: torch.dtype = torch.float64) -> int:
+    layer = qa.AffineLayer(columns, rows, shots=100, dtype=dtype)
+    return qa.resources(layer, torch.randn(columns, dtype=dtype)).cnots
+
+
+def thin(long: int, short: int) -> dict:
+    """A wide step, its tall adjoint, and the square step on as many qubits."""
+    rng = np.random.default_rng(0)
+    x, a, b = rng.normal(size=long), rng.normal(size=(short, long)), rng.normal(size=short)
+    return {
+        "layer": f"{long}→{short}",
+        "signed read-out": signed(long, short),
+        "template": qa.resources(qa.Affine(x, [(a, b)])).cnots,
+        "complex, signed": signed(long, short, torch.complex128),
+        "tall, signed": signed(short, long),
+        "square, signed": signed(long, long),
+    }
+
+
 def run(quick: bool = False) -> dict[str, list[dict]]:
     rng, rows = np.random.default_rng(0), []
     for size in (2,) if quick else (2, 4, 8, 16):
         x, a, b = rng.normal(size=size), rng.normal(size=(size, size)), rng.normal(size=size)
-        real, complex_ = (
-            qa.resources(qa.AffineLayer(size, size, shots=100, dtype=t), torch.randn(size, dtype=t))
-            for t in (torch.float64, torch.complex128)
-        )
         rows.append(
             {
                 "size": f"{size}×{size}",
                 "ours": qa.resources(qa.Affine(x, [(a, b)])).cnots,
-                "ours, with signed read-out": real.cnots,
-                "ours, complex, with signed read-out": complex_.cnots,
+                "ours, with signed read-out": signed(size, size),
+                "ours, complex, with signed read-out": signed(size, size, torch.complex128),
                 "Qiskit, level 3": qiskit(x, a, b),
                 "stock PennyLane": stock(x, a, b),
             }
         )
-    return {"gates": rows}
+    shapes = [(8, 1)] if quick else [(8, 1), (16, 2), (64, 10), (64, 32), (256, 2), (256, 64)]
+    return {"gates": rows, "thin": [thin(*shape) for shape in shapes]}

@@ -2,6 +2,9 @@
 
 U and V† then run on every branch, which saves most of the CNOTs. A branch that waits for the block
 passes through them too, so it is loaded rotated the other way.
+
+The multiplexer of a thin block reads only the wires of its short side, unless it has more to do: to
+split a long waiting vector, or to flag what a wide V† leaves on the other wires.
 """
 
 from dataclasses import replace
@@ -13,10 +16,12 @@ from pennylane.operation import Operator
 from torch import Tensor
 
 from qaffine_ml._tensors import nonzero, norm, padded, promoted, squared
-from qaffine_ml.circuits.circuit import BlockStage, Circuit, Stage
+from qaffine_ml.circuits.circuit import BlockStage, Circuit, Maker, Stage
 from qaffine_ml.circuits.loading import Branch, Load
 from qaffine_ml.encodings.dense.factors import Factored
 from qaffine_ml.synthesis.multiplexers import fresh_multiplexer, multiplexer
+
+_ROUNDING = 1e-14
 
 
 class _Split(NamedTuple):
@@ -48,12 +53,29 @@ def share_unitaries(circuit: Circuit) -> list[Stage]:
         branches = [_rotated(factored, b, size) if b.waits > step else b for b in load.branches]
         register, split = load.register, None
     load = Load(branches, register, load.index, load.data, thermometer=load.thermometer)
-    return [load, *stages[1:position], *_parts(stage, factored, split), *stages[position + 1 :]]
+    read = _wires_read(circuit, stage, factored, splits=split is not None)
+    parts = _parts(stage, factored, partial(_middle, stage, factored, read, split))
+    return [load, *stages[1:position], *parts, *stages[position + 1 :]]
+
+
+def _wires_read(circuit: Circuit, stage: BlockStage, factored: Factored, *, splits: bool) -> range:
+    """The data wires that control the multiplexer.
+
+    With a probe, this block is the last, and the read-out drops the outcomes beyond y by itself.
+    Amplification cannot, since it looks at the ancillas alone.
+    """
+    rows, columns = stage.block.shape
+    flags = circuit.probe is None or circuit.rounds is not None
+    reads_all = flags if rows < columns else splits
+    return stage.data if reads_all else stage.data[len(stage.data) - factored.short_qubits :]
 
 
 def _rotated(factored: Factored, branch: Branch, size: int) -> Branch:
     """With V U† · vector, which the shared block turns back into the vector."""
     polar, singularity = factored.polar()
+    # A tall U also reaches the entries beyond the `size` of A.
+    reached = polar[: branch.vector.shape[-1]].abs().amax(0) > _ROUNDING
+    size = max(size, int(reached.nonzero().max()) + 1)
     vector, polar = promoted(padded(branch.vector.reshape(-1), len(polar)), polar)
     return replace(branch, vector=(vector @ polar.conj())[:size], singularity=singularity)
 
@@ -80,32 +102,36 @@ def _folded(factored: Factored, branches: list[Branch]) -> tuple[list[Branch], _
     return [replace(b, code=b.code >> 1) for b in (*branches[:-2], both)], split
 
 
-def _parts(stage: BlockStage, factored: Factored, split: _Split | None) -> list[Stage]:
-    """V†, the singular values and U, as three stages: only the middle one differs between rows."""
+def _parts(stage: BlockStage, factored: Factored, middle: Maker) -> list[Stage]:
+    """V†, the singular values and U, as stages: only the middle one differs between rows."""
 
-    def sides() -> list[Stage]:
-        labels = ["V†", "U"] if stage.ancillas else ["A"]
-        return [
-            Stage(
-                label, stage.data, partial(list, [op]), size=stage.size // 2, is_step=label != "U"
-            )
-            for label, op in zip(labels, factored.sides(stage.data, None), strict=True)
-        ]
+    def side(label: str, op: Operator, *, is_step: bool) -> Stage:
+        size = stage.size // 2
+        return Stage(label, op.wires, partial(list, [op]), size=size, is_step=is_step)
 
-    first, *last = stage.block.cached(("sides", stage.data), sides)
-    middle = [Stage("Σ", stage.wires, partial(_middle, stage, factored, split))]
+    def sides() -> tuple[list[Stage], list[Stage]]:
+        before, after = factored.sides(stage.data, None)
+        return (
+            [side("V†" if stage.ancillas else "A", op, is_step=True) for op in before],
+            [side("U", op, is_step=not before) for op in after],
+        )
+
+    before, after = stage.block.cached(("sides", stage.data), sides)
+    parts = [*before, Stage("Σ", stage.wires, middle), *after] if stage.ancillas else [*before]
     if stage.block.trainable:
         tangent = factored.shared_tangent(stage.ancillas, stage.data, stage.control)
-        last.append(Stage("∂A", stage.wires, lambda: [tangent]))
-    return [first, *middle[: len(stage.ancillas)], *last]
+        parts.append(Stage("∂A", stage.wires, lambda: [tangent]))
+    return parts
 
 
-def _middle(stage: BlockStage, factored: Factored, split: _Split | None) -> list[Operator]:
+def _middle(
+    stage: BlockStage, factored: Factored, read: range, split: _Split | None
+) -> list[Operator]:
     """What stands between V† and U."""
-    controls, ancilla = [stage.control, *stage.data], stage.ancillas[0]
-    angles = torch.from_numpy(factored.gate_factors().angles())
+    controls, ancilla, size = [stage.control, *read], stage.ancillas[0], 2 ** len(read)
+    angles = torch.from_numpy(factored.gate_factors().angles()[:size])
     tilts, phases = split or _Split(0 * angles)
-    gates = fresh_multiplexer(torch.cat([angles, tilts]), controls, ancilla)
+    gates = fresh_multiplexer(torch.cat([angles, tilts[:size]]), controls, ancilla)
     if phases is not None:
-        gates += multiplexer("Z", torch.cat([0 * angles, phases]), controls, ancilla)
+        gates += multiplexer("Z", torch.cat([0 * angles, phases[:size]]), controls, ancilla)
     return gates

@@ -1,31 +1,71 @@
-"""The size of a circuit as rotations and CNOTs."""
+"""The size of a circuit as rotations and CNOTs, without synthesising its large unitaries."""
 
 from collections import Counter
-from typing import Any
+from functools import cache
+from weakref import WeakKeyDictionary
+
+import pennylane as qml
+from pennylane.operation import Operator
 
 from qaffine_ml._limits import check_limit
-from qaffine_ml.circuits.circuit import Circuit
-from qaffine_ml.circuits.forms import as_gates, gate_stages
+from qaffine_ml.circuits.circuit import Circuit, Stage, _Inverse
+from qaffine_ml.circuits.forms import gate_stages
+from qaffine_ml.synthesis.block import Unitary
+from qaffine_ml.synthesis.footprints import ROTATION, Footprint, Placed, chained, placed
+from qaffine_ml.synthesis.lowering import lower
+
+# Unitaries on up to this many wires are synthesised, so their depth is exact at special values too.
+_SPELLED_OUT = 3
+
+# Rows, steps and rounds share their stages, and each is counted once.
+_counted: WeakKeyDictionary[Stage, Placed] = WeakKeyDictionary()
 
 
 def cnots(circuit: Circuit) -> int:
     """Repeats are only counted, so an amplified circuit may be over the gate limit."""
     repeats = Counter(gate_stages(circuit))
     check_limit("gates", sum(stage.size for stage in repeats), "This circuit")
-    return sum(n * sum(g.name == "CNOT" for g in stage.gates) for stage, n in repeats.items())
+    return sum(count * _part(stage)[0].cnots for stage, count in repeats.items())
 
 
 def depth(circuit: Circuit) -> int:
-    levels = Counter[Any]()
-    for gate in as_gates(circuit):
-        wires = gate.wires.labels
-        level = 1 + max(levels[wire] for wire in wires)
-        for wire in wires:
-            levels[wire] = level
-    return max(levels.values(), default=0)
+    stages = gate_stages(circuit)
+    check_limit("gates", sum(stage.size for stage in stages), "This circuit")
+    return chained(map(_part, stages), range(circuit.qubits)).depth
 
 
 def step_calls(circuit: Circuit) -> int:
     """How often it calls a block encoding. Each round undoes the circuit and runs it again."""
     rounds = 0 if circuit.rounds is None else len(circuit.rounds.phases)
     return (2 * rounds + 1) * sum(stage.is_step for stage in circuit.stages)
+
+
+def _part(stage: Stage) -> Placed:
+    """The footprint of a stage, on the wires that it touches."""
+    if isinstance(stage, _Inverse):
+        footprint, wires = _part(stage.inverse())
+        return footprint.reversed(), wires
+    if stage not in _counted:
+        parts = [part for op in stage.ops for part in _parts(op)]
+        wires = list({wire for _, used in parts for wire in used})
+        _counted[stage] = chained(parts, wires), wires
+    return _counted[stage]
+
+
+def _parts(op: Operator) -> list[Placed]:
+    if isinstance(op, Unitary) and len(op.wires) > _SPELLED_OUT:
+        return [(op.footprint(), op.wires.labels)]
+    if isinstance(op, qml.MultiControlledX):
+        zeros = zip(op.control_wires, op.control_values, strict=True)
+        turns: list[Placed] = [(ROTATION, [wire]) for wire, value in zeros if not value]
+        flip = _flip(len(op.wires), len(op.work_wires), op.work_wire_type)
+        return [*turns, (flip, [*op.wires, *op.work_wires]), *turns]
+    return placed(lower([op]))
+
+
+@cache
+def _flip(wires: int, work_wires: int, kind: str) -> Footprint:
+    """An X where all controls read 1. PennyLane takes 50 ms to decompose one of many controls."""
+    every = range(wires + work_wires)
+    op = qml.MultiControlledX(every[:wires], work_wires=every[wires:], work_wire_type=kind)
+    return chained(placed(lower([op])), every)

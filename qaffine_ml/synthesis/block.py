@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,8 +13,11 @@ from pennylane.operation import Operation, Operator
 from pennylane.queuing import QueuingManager
 
 from qaffine_ml._limits import check_limit
+from qaffine_ml.synthesis.footprints import Footprint
+from qaffine_ml.synthesis.isometries import Isometry, cheapest_inputs
 from qaffine_ml.synthesis.multiplexers import Wires
-from qaffine_ml.synthesis.unitaries import cnot_bound, controlled_gates, unitary_gates
+from qaffine_ml.synthesis.outlines import outline
+from qaffine_ml.synthesis.unitaries import cnot_bound, controlled_gates, is_rotation, unitary_gates
 
 
 def queued(ops: list[Operator]) -> list[Operator]:
@@ -22,17 +25,50 @@ def queued(ops: list[Operator]) -> list[Operator]:
     return [qml.apply(op) for op in ops] if QueuingManager.recording() else ops
 
 
-def gate_estimate(qubits: int, *, real: bool) -> int:
-    """About how many gates a unitary becomes: three rotations come with each CNOT."""
-    return 4 * cnot_bound(qubits, real=real) + 4
+def gate_estimate(qubits: int, inputs: int, *, real: bool) -> int:
+    """About how many gates an isometry or a unitary becomes: three rotations come with a CNOT."""
+    if inputs == qubits:
+        return 4 * cnot_bound(qubits, real=real) + 4
+    inputs = cheapest_inputs(qubits, inputs, real=real, controlled=False)
+    return 4 * outline(qubits, inputs, real=real, controlled=False).cnots + 4
 
 
 @dataclass(frozen=True, eq=False)
 class _Matrix:
-    """An array that PennyLane can hash and compare. `controlled` says it is M ⊕ 1."""
+    """An array that PennyLane can hash and compare, and how it becomes gates.
+
+    Attributes:
+        array: The whole matrix, on any control too.
+        controlled: Whether it is M ⊕ 1.
+        isometry: If given, the factors whose gates make the array.
+        inverted: Whether the gates of those factors run backwards.
+    """
 
     array: np.ndarray
     controlled: bool
+    isometry: Isometry | None = None
+    inverted: bool = False
+
+    def gates(self, wires: list[Hashable]) -> list[Operator]:
+        if self.isometry is not None:
+            gates = self.isometry.gates(wires)
+            return [gate.adjoint() for gate in reversed(gates)] if self.inverted else gates
+        if self.controlled:
+            return controlled_gates(self._acting, wires[0], wires[1:])
+        return unitary_gates(self.array, wires)
+
+    def footprint(self) -> Footprint:
+        if self.isometry is not None:
+            footprint = self.isometry.footprint()
+            return footprint.reversed() if self.inverted else footprint
+        qubits = len(self._acting).bit_length() - 1
+        return outline(qubits, qubits, real=is_rotation(self._acting), controlled=self.controlled)
+
+    @property
+    def _acting(self) -> np.ndarray:
+        """The matrix without its control."""
+        size = len(self.array) >> self.controlled
+        return self.array[:size, :size]
 
     @cached_property
     def _digest(self) -> str:
@@ -87,12 +123,18 @@ class Unitary(Operation):
         )
 
     @classmethod
-    def where_zero(cls, control: Hashable | None, matrix: np.ndarray, wires: Wires) -> "Unitary":
-        """`matrix` on `wires` where `control` reads 0, or everywhere without a control."""
-        if control is None:
-            return cls(matrix, wires)
-        both = scipy.linalg.block_diag(matrix, np.eye(len(matrix)))
-        return cls(_Matrix(both, controlled=True), [control, *wires])
+    def where_zero(
+        cls, control: Hashable | None, matrix: np.ndarray | Isometry, wires: Wires
+    ) -> "Unitary":
+        """`matrix` on `wires` where `control` reads 0, or everywhere without a control.
+
+        An isometry must have been made with or without a control accordingly.
+        """
+        isometry = matrix if isinstance(matrix, Isometry) else None
+        array = matrix.matrix if isinstance(matrix, Isometry) else matrix
+        if control is not None:
+            array, wires = scipy.linalg.block_diag(array, np.eye(len(array))), [control, *wires]
+        return cls(_Matrix(array, control is not None, isometry), wires)
 
     @property
     def name(self) -> str:
@@ -107,20 +149,20 @@ class Unitary(Operation):
 
     @staticmethod
     def compute_decomposition(wires: Wires, matrix: _Matrix) -> list[Operator]:
-        array, wires = matrix.array, list(wires)
-        size = gate_estimate(len(wires), real=not np.iscomplexobj(array))
+        size = 4 * matrix.footprint().cnots + 4
         check_limit("gates", size, f"A unitary on {len(wires)} qubits")
-        half = len(array) // 2
         with QueuingManager.stop_recording():
-            if matrix.controlled:
-                gates = controlled_gates(array[:half, :half], wires[0], wires[1:])
-            else:
-                gates = unitary_gates(array, wires)
+            gates = matrix.gates(list(wires))
         return queued(gates)
+
+    def footprint(self) -> Footprint:
+        """That of its decomposition, without making it."""
+        return self.hyperparameters["matrix"].footprint()
 
     def adjoint(self) -> "Unitary":
         matrix = self.hyperparameters["matrix"]
-        return Unitary(_Matrix(matrix.array.conj().T.copy(), matrix.controlled), self.wires)
+        array = matrix.array.conj().T.copy()
+        return Unitary(replace(matrix, array=array, inverted=not matrix.inverted), self.wires)
 
 
 @qml.register_resources(

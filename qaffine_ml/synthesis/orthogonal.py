@@ -5,6 +5,7 @@ makes cheap.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import pennylane as qml
@@ -12,7 +13,7 @@ from pennylane.operation import Operator
 from scipy.linalg import block_diag, cossin, schur
 
 from qaffine_ml.synthesis.multiplexers import Wires, multiplexer
-from qaffine_ml.synthesis.shannon import shannon_pair_gates
+from qaffine_ml.synthesis.shannon import shannon_sum_gates
 from qaffine_ml.synthesis.two_qubit import Pair, local_gates, magic_conjugate, magic_factors
 
 
@@ -29,36 +30,39 @@ def orthogonal_gates(matrix: np.ndarray, wires: Wires) -> list[Operator]:
     (left_low, left_high), angles, right = _cosine_sine(matrix)
     z = np.repeat([1, -1], len(angles) // 2)
     return [
-        *orthogonal_pair_gates(*right, wires),
+        *orthogonal_sum_gates(right, wires),
         qml.RY(math.pi / 2, wires[:1]),
         *multiplexer("Y", 2 * angles, wires[1:], wires[0], closed=False),
         qml.RY(-math.pi / 2, wires[:1]),
-        *orthogonal_pair_gates(left_low, left_high * z, wires),
+        *orthogonal_sum_gates([left_low, left_high * z], wires),
     ]
 
 
-def orthogonal_pair_gates(low: np.ndarray, high: np.ndarray, wires: Wires) -> list[Operator]:
-    """low ⊕ high, both in SO(2ⁿ): `wires[0]` chooses between them.
+def orthogonal_sum_gates(blocks: Sequence[np.ndarray], wires: Wires) -> list[Operator]:
+    """The direct sum of 2ᶜ matrices in SO(2ⁿ): the first c wires choose among them.
 
-    That takes 2 CNOTs for SO(2) and 6 for SO(4). Larger pairs are V·(D ⊕ Dᵀ)·W, where D is a Y
+    A pair takes 2 CNOTs for SO(2) and 6 for SO(4). Larger sums are V·(D ⊕ Dᵀ)·W, where D is a Y
     multiplexer on the last wire. A CNOT on each side transposes D, and D's last CNOT joins V.
     """
-    top, rest = wires[0], wires[1:]
-    if len(rest) == 1:
-        return multiplexer("Y", [2 * _angle(low), 2 * _angle(high)], [top], rest[0])
+    if len(blocks) == 1:
+        return orthogonal_gates(blocks[0], wires)
+    if len(blocks[0]) == 2:
+        return multiplexer("Y", [2 * _angle(block) for block in blocks], wires[:-1], wires[-1])
+    top, rest, half = wires[0], wires[1:], len(blocks) // 2
     if len(rest) == 2:
-        (a_low, b_low), (a_high, b_high) = magic_factors(low), magic_factors(high)
-        first = shannon_pair_gates(a_low, a_high, [top, rest[0]])
-        second = shannon_pair_gates(b_low, b_high, [top, rest[1]])
+        firsts, seconds = zip(*map(magic_factors, blocks), strict=True)
+        first = shannon_sum_gates(firsts, [top, rest[0]])
+        second = shannon_sum_gates(seconds, [top, rest[1]])
         return magic_conjugate([*first, *second], rest)
-    after, angles, before = _demultiplex(low, high)
-    columns = np.arange(len(low))
+    after, angles, before = zip(*map(_demultiplex, blocks[:half], blocks[half:]), strict=True)
+    columns = np.arange(2 ** len(rest))
+    flipped = np.hstack(after)[:, columns ^ (columns >= len(columns) // 2)]
     return [
-        *orthogonal_gates(before, rest),
+        *orthogonal_sum_gates(before, rest),
         qml.CNOT([top, rest[-1]]),
-        *multiplexer("Y", 2 * angles, rest[:-1], rest[-1], closed=False),
+        *multiplexer("Y", 2 * np.concatenate(angles), rest[:-1], rest[-1], closed=False),
         qml.CNOT([top, rest[-1]]),
-        *orthogonal_gates(after[:, columns ^ (columns >= len(angles))], rest),
+        *orthogonal_sum_gates(np.hsplit(flipped, half), rest),
     ]
 
 

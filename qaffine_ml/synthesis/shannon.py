@@ -5,6 +5,7 @@ each two-qubit block hands to the next, are from Shende, Bullock and Markov, arX
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import pennylane as qml
@@ -15,17 +16,17 @@ from qaffine_ml.synthesis.multiplexers import Wires, multiplexer
 from qaffine_ml.synthesis.two_qubit import gates_up_to_diagonal, one_qubit_gates, two_qubit_gates
 
 # Gates, and 4×4 matrices on the last two wires that are yet to become gates.
-_Steps = list[Operator | np.ndarray]
+Steps = list[Operator | np.ndarray]
 
 
 def shannon_gates(matrix: np.ndarray, wires: Wires) -> list[Operator]:
     """Any unitary, with `shannon_cnots(len(wires))` CNOTs."""
-    return _expand(_steps(matrix, wires), wires[-2:])
+    return expanded(_steps(matrix, wires), wires[-2:])
 
 
-def shannon_pair_gates(low: np.ndarray, high: np.ndarray, wires: Wires) -> list[Operator]:
-    """low ⊕ high, for any two unitaries: `wires[0]` chooses between them."""
-    return _expand(_pair_steps(low, high, wires), wires[-2:])
+def shannon_sum_gates(blocks: Sequence[np.ndarray], wires: Wires) -> list[Operator]:
+    """The direct sum of 2ᶜ unitaries: the first c wires choose among them."""
+    return expanded(sum_steps(blocks, wires), wires[-2:])
 
 
 def shannon_cnots(qubits: int) -> int:
@@ -39,7 +40,7 @@ def nearest_unitary(matrix: np.ndarray) -> np.ndarray:
     return left @ right
 
 
-def _steps(matrix: np.ndarray, wires: Wires) -> _Steps:
+def _steps(matrix: np.ndarray, wires: Wires) -> Steps:
     """Four unitaries on `wires[1:]`, between three Z multiplexers on `wires[0]`.
 
     Each outer multiplexer leaves out its inner CNOT. Moved past the RY that is a CZ, or I ⊕ Z,
@@ -58,21 +59,24 @@ def _steps(matrix: np.ndarray, wires: Wires) -> _Steps:
         *_steps(before_c, rest),
         *multiplexer("Z", angles_c, rest, top, closed=False),
         qml.RY(-math.pi / 2, [top]),
-        *_pair_steps(before_a @ after_c, np.outer(z, z) * (before_a @ b @ after_c), wires),
+        *sum_steps([before_a @ after_c, np.outer(z, z) * (before_a @ b @ after_c)], wires),
         qml.RY(math.pi / 2, [top]),
         *reversed(multiplexer("Z", angles_a, rest, top, closed=False)),
         *_steps(after_a, rest),
     ]
 
 
-def _pair_steps(low: np.ndarray, high: np.ndarray, wires: Wires) -> _Steps:
-    """low ⊕ high: two unitaries on `wires[1:]`, around a Z multiplexer on `wires[0]`."""
-    top, rest = wires[0], wires[1:]
-    after, angles, before = _demultiplex(low, high)
-    return [*_steps(before, rest), *multiplexer("Z", angles, rest, top), *_steps(after, rest)]
+def sum_steps(blocks: Sequence[np.ndarray], wires: Wires) -> Steps:
+    """A direct sum: two sums of half as many on `wires[1:]`, around a Z multiplexer."""
+    if len(blocks) == 1:
+        return _steps(blocks[0], wires)
+    top, rest, half = wires[0], wires[1:], len(blocks) // 2
+    after, angles, before = zip(*map(_demultiplex, blocks[:half], blocks[half:]), strict=True)
+    middle = multiplexer("Z", np.concatenate(angles), rest, top)
+    return [*sum_steps(before, rest), *middle, *sum_steps(after, rest)]
 
 
-def _expand(steps: _Steps, wires: Wires) -> list[Operator]:
+def expanded(steps: Steps, wires: Wires) -> list[Operator]:
     """Turn the 4×4 matrices into gates: two CNOTs each, and three for the last.
 
     Between them the two wires serve only as controls, so a diagonal passes from each to the next.

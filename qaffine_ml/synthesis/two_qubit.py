@@ -42,12 +42,11 @@ def one_qubit_gates(matrix: np.ndarray, wire: Hashable) -> list[Operator]:
     (a, b), (c, d) = matrix.tolist()
     root = cmath.sqrt(a * d - b * c)
     difference, total = cmath.phase(c / root), cmath.phase(d / root)
-    rotations = [
-        (qml.RZ, total - difference),
-        (qml.RY, 2 * math.atan2(abs(c), abs(d))),
-        (qml.RZ, total + difference),
+    return [
+        qml.RZ(total - difference, [wire]),
+        qml.RY(2 * math.atan2(abs(c), abs(d)), [wire]),
+        qml.RZ(total + difference, [wire]),
     ]
-    return [rotation(angle, [wire]) for rotation, angle in rotations if angle != 0]
 
 
 def two_qubit_gates(matrix: np.ndarray, wires: Wires) -> list[Operator]:

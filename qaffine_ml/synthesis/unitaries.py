@@ -16,13 +16,13 @@ from qaffine_ml.synthesis.multiplexers import Wires, diagonal_gates, multiplexer
 from qaffine_ml.synthesis.orthogonal import (
     orthogonal_cnots,
     orthogonal_gates,
-    orthogonal_pair_gates,
+    orthogonal_sum_gates,
 )
 from qaffine_ml.synthesis.shannon import (
     nearest_unitary,
     shannon_cnots,
     shannon_gates,
-    shannon_pair_gates,
+    shannon_sum_gates,
 )
 from qaffine_ml.synthesis.verification import phase_and_error
 
@@ -49,9 +49,9 @@ def unitary_gates(matrix: np.ndarray, wires: Wires) -> list[Operator]:
     wires = list(wires)
     unitary = _as_unitary(matrix, len(wires))
     routes: list[_Route] = [lambda: shannon_gates(unitary, wires)]
-    if _is_rotation(unitary):
+    if is_rotation(unitary):
         routes.insert(0, lambda: orthogonal_gates(unitary, wires))
-    return _first_exact(routes, unitary, wires)
+    return first_exact(routes, unitary, wires)
 
 
 def controlled_gates(matrix: np.ndarray, control: Hashable, wires: Wires) -> list[Operator]:
@@ -62,10 +62,10 @@ def controlled_gates(matrix: np.ndarray, control: Hashable, wires: Wires) -> lis
     """
     unitary = _as_unitary(matrix, len(wires))
     identity, wires = np.eye(len(unitary)), [control, *wires]
-    routes: list[_Route] = [lambda: shannon_pair_gates(unitary, identity, wires)]
-    if _is_rotation(unitary):
-        routes.insert(0, lambda: orthogonal_pair_gates(unitary, identity, wires))
-    return _first_exact(routes, block_diag(unitary, identity), wires)
+    routes: list[_Route] = [lambda: shannon_sum_gates([unitary, identity], wires)]
+    if is_rotation(unitary):
+        routes.insert(0, lambda: orthogonal_sum_gates([unitary, identity], wires))
+    return first_exact(routes, block_diag(unitary, identity), wires)
 
 
 def cnot_bound(qubits: int, *, real: bool) -> int:
@@ -97,11 +97,12 @@ def _as_unitary(matrix: np.ndarray, qubits: int) -> np.ndarray:
     return unitary
 
 
-def _is_rotation(unitary: np.ndarray) -> bool:
+def is_rotation(unitary: np.ndarray) -> bool:
+    """Whether the cheaper, real route applies: a real dtype and determinant +1."""
     return len(unitary) > 1 and np.isrealobj(unitary) and bool(np.linalg.det(unitary) > 0)
 
 
-def _first_exact(routes: list[_Route], unitary: np.ndarray, wires: Wires) -> list[Operator]:
+def first_exact(routes: list[_Route], unitary: np.ndarray, wires: Wires) -> list[Operator]:
     """The gates of the first route that reproduces the matrix, and the phase that they lack."""
     if len(set(wires)) != len(wires):
         raise ValueError(f"wires must be distinct, got {wires}.")

@@ -114,7 +114,7 @@ def test_the_table_and_the_model_is_left_alone():
 
 
 def test_a_layer_too_large_to_synthesise_still_prints():
-    cost = qa.resources(qa.AffineLayer(784, 10), torch.randn(784))
+    cost = qa.resources(qa.AffineLayer(784, 784), torch.randn(784))
     assert cost.qubits == 12
     assert "over limit" in str(cost)
 

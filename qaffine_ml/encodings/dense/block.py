@@ -11,8 +11,9 @@ from qaffine_ml._limits import check_amplitudes
 from qaffine_ml._tensors import padded, promoted, qubits_for, to_numpy
 from qaffine_ml.encodings.block import block_of
 from qaffine_ml.encodings.dense.derivative import Derivative
-from qaffine_ml.encodings.dense.factors import Factored, Factors
+from qaffine_ml.encodings.dense.factors import Factored, Factors, Sides
 from qaffine_ml.encodings.dense.lopsided import lopsided_block
+from qaffine_ml.encodings.dense.thin import Thin
 from qaffine_ml.encodings.entrywise import Entrywise, EntrywiseBlock
 from qaffine_ml.synthesis.block import Unitary, gate_estimate
 from qaffine_ml.synthesis.matrices import matrix_op, mean_of_two, where_zero
@@ -54,7 +55,13 @@ class DenseBlock(EntrywiseBlock):
 
     @property
     def gate_estimate(self) -> int:
-        return 2 * gate_estimate(self.qubits, real=not self.is_complex)
+        sides = (self.qubits, self.short_qubits)
+        return sum(gate_estimate(n, self.short_qubits, real=not self.is_complex) for n in sides)
+
+    @property
+    def short_qubits(self) -> int:
+        rows, columns = self.shape
+        return self.qubits if rows == columns else (min(rows, columns) - 1).bit_length()
 
     @property
     def factored(self) -> Factored:
@@ -84,14 +91,19 @@ class DenseBlock(EntrywiseBlock):
         return cotangents.T @ rows.conj()
 
     def unflagged(self, ancillas: Wires, data: Wires, control: Hashable | None) -> list[Operator]:
-        first, *last = self.sides(data, control)
+        sides = self.sides(data, control)
+        factors = self.gate_factors(controlled=control is not None)
         middle = []
         if self.ancillas:
-            controls = [*where_zero(control), *data]
-            angles = padded(torch.from_numpy(self.gate_factors().angles()), 2 ** len(controls))
-            middle = multiplexer("Y", angles, controls, ancillas[0])
-        tangent = [self._derivative().tangent(ancillas, data, control)] if self.trainable else []
-        return [first, *middle, *last, *tangent]
+            wide = self.shape[0] < self.shape[1]
+            read = data if wide else data[len(data) - self.short_qubits :]
+            controls = [*where_zero(control), *read]
+            angles = torch.from_numpy(factors.angles()[: 2 ** len(read)])
+            middle = multiplexer("Y", padded(angles, 2 ** len(controls)), controls, ancillas[0])
+        gates = [*sides.before, *middle, *sides.after]
+        if self.trainable:
+            gates.append(self._derivative(factors).tangent(ancillas, data, control))
+        return gates
 
     def matrices(self, ancillas: Wires, data: Wires, control: Hashable | None) -> list[Operator]:
         controls = where_zero(control)
@@ -106,23 +118,29 @@ class DenseBlock(EntrywiseBlock):
         # On more wires, multiplications dominate: two matrices of half the size take half as many.
         return mean_of_two(self.cached("pair", factors.unitaries), ancillas[0], data, control)
 
-    def gate_factors(self) -> Factors:
+    def gate_factors(self, *, controlled: bool = False) -> Factors:
+        if self.short_qubits < self.qubits:
+            return self._thin(controlled).factors
         factors = self._factors()
         return self.cached("rotations", factors.rotations) if self.ancillas else factors
 
-    def sides(self, data: Wires, control: Hashable | None) -> list[Operator]:
+    def sides(self, data: Wires, control: Hashable | None) -> Sides:
+        if self.short_qubits < self.qubits:
+            return self._thin(control is not None).sides(data, control)
         factors = self.gate_factors()
-        matrices = [factors.right, factors.left] if self.ancillas else [factors.polar()]
-        return [Unitary.where_zero(control, matrix, data) for matrix in matrices]
+        if not self.ancillas:
+            return Sides([Unitary.where_zero(control, factors.polar(), data)], [])
+        right, left = (Unitary.where_zero(control, m, data) for m in (factors.right, factors.left))
+        return Sides([right], [left])
 
     def polar(self) -> tuple[Tensor, str]:
         if not self.trainable:
             return torch.from_numpy(self.gate_factors().polar()), ""
-        derivative = self._derivative()
+        derivative = self._derivative(self.gate_factors())
         return derivative.polar(), derivative.singularity()
 
     def shared_tangent(self, ancillas: Wires, data: Wires, control: Hashable) -> Operator:
-        return self._derivative().tangent(ancillas, data, control, shared=True)
+        return self._derivative(self.gate_factors()).tangent(ancillas, data, control, shared=True)
 
     @property
     def _lopsided(self) -> bool:
@@ -153,10 +171,17 @@ class DenseBlock(EntrywiseBlock):
 
         return self.cached("factors", make)
 
-    def _derivative(self) -> Derivative:
+    def _thin(self, controlled: bool) -> Thin:
+        def make() -> Thin:
+            wide = self.shape[0] < self.shape[1]
+            return Thin.of(self._factors(), self.short_qubits, wide=wide, controlled=controlled)
+
+        return self.cached(("thin", controlled), make)
+
+    def _derivative(self, factors: Factors) -> Derivative:
         # Positive where α follows ‖A‖₂, negative where it rests on its floor.
         gap = float(self._values()[0]) / self.floor - 1 if self.floor else 1.0
-        return Derivative(self.over_alpha(self.entries), self.gate_factors(), self.ancillas, gap)
+        return Derivative(self.over_alpha(self.entries), factors, self.ancillas, gap)
 
 
 block_of.register(DenseEncoding, DenseBlock)

@@ -61,14 +61,25 @@ class Factors(NamedTuple):
         return kept, _product(self.left * complement(self.values), self.right)
 
 
+class Sides(NamedTuple):
+    """V† and U as operations. Without an ancilla, `before` holds their product."""
+
+    before: list[Operator]
+    after: list[Operator]
+
+
 class Factored(Protocol):
     """A block whose gates are V†, a multiplexed RY and U, which a pass may take apart."""
 
-    def gate_factors(self) -> Factors:
-        """The factors that the gates are made from."""
+    @property
+    def short_qubits(self) -> int:
+        """How many of the last data wires tell the singular values apart."""
 
-    def sides(self, data: Wires, control: Hashable | None) -> list[Operator]:
-        """V† and U, or their product if nothing comes between them."""
+    def gate_factors(self) -> Factors:
+        """The factors that the gates make if U and V† take no control."""
+
+    def sides(self, data: Wires, control: Hashable | None) -> Sides:
+        """What stands around the multiplexer."""
 
     def polar(self) -> tuple[Tensor, str]:
         """U V† with its gradient, and why it has none, if so."""

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from qaffine_ml._tensors import nonzero, norm, root, to_numpy
 from qaffine_ml.circuits.circuit import Stage
-from qaffine_ml.synthesis.logic import clear_flag
+from qaffine_ml.synthesis.logic import bits, clear_flag, flip
 from qaffine_ml.synthesis.lowering import inverse
 from qaffine_ml.synthesis.matrices import matrix_op, reflection
 from qaffine_ml.synthesis.multiplexers import multiplexer
@@ -99,10 +99,17 @@ class Optimal(Weighting):
         if flag is None:
             return []
 
-        def make() -> list[Operator]:
-            return [qml.X(flag)] * (term == 0) + clear_flag(select, term, flag, data)
+        def raised() -> list[Operator]:
+            return [qml.X(flag)] if term == 0 else []
 
-        return [Stage("enter", [*select, flag], make)]
+        def make() -> list[Operator]:
+            return raised() + clear_flag(select, term, flag, data)
+
+        def matrices() -> list[Operator]:
+            # A permutation leaves no rounding error on the branches that wait.
+            return [*raised(), flip(select, bits(term, len(select)), flag, [])]
+
+        return [Stage("enter", [*select, flag], make, matrices=matrices)]
 
     def merge(self, probe: int | None) -> list[Operator]:
         table = torch.zeros(1 if probe is None else 2, 2 ** len(self.select), dtype=torch.float64)

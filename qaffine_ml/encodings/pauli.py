@@ -17,7 +17,7 @@ from qaffine_ml._tensors import qubits_for
 from qaffine_ml.encodings.block import block_of, rebound
 from qaffine_ml.encodings.combination import CombinationBlock
 from qaffine_ml.encodings.entrywise import Entrywise
-from qaffine_ml.synthesis.logic import basis_gates, bits
+from qaffine_ml.synthesis.logic import basis_gates, bits, rotate_on, rotation_cnots
 from qaffine_ml.synthesis.lowering import inverse
 from qaffine_ml.synthesis.matrices import matrix_op
 from qaffine_ml.synthesis.multiplexers import Wires, diagonal_gates, multiplexer
@@ -146,13 +146,20 @@ def _half_turns(
         turned = np.flatnonzero(
             [letter == axis or letter not in ("I", *axes) for letter in letters]
         )
-        angles = np.zeros(2 ** len(controls))
-        angles[turned] = math.pi
         basis = basis_gates(axis, [wire])
-        gates += [*basis, *multiplexer("Z", angles, controls, wire), *inverse(basis)]
+        gates += [*basis, *_turn_on(turned.tolist(), controls, wire), *inverse(basis)]
         made[turned] = -1j * _MATRICES[axis] @ made[turned]
     wanted = np.array([_MATRICES[letter] for letter in letters])
     return gates, np.angle((made.conj() * wanted).sum((1, 2)))
+
+
+def _turn_on(codes: list[int], controls: Wires, wire: Hashable) -> list[Operator]:
+    """RZ(π) where the controls read one of `codes`: one by one, if they are few."""
+    if len(codes) * rotation_cnots(len(controls)) < 2 ** len(controls):
+        return [gate for code in codes for gate in rotate_on(controls, code, math.pi, wire, "Z")]
+    angles = np.zeros(2 ** len(controls))
+    angles[codes] = math.pi
+    return multiplexer("Z", angles, controls, wire)
 
 
 def _terms(operator: Any) -> list[Term]:

@@ -2,17 +2,22 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from typing import Literal
 
 import pennylane as qml
 import torch
 from pennylane.operation import Operator
 
+from qaffine_ml.synthesis.block import queued
 from qaffine_ml.synthesis.multiplexers import Wires, diagonal_gates, multiplexer
 
-# Up to this many controls a multiplexer takes fewer CNOTs than a ladder of Toffoli gates.
+# From this many controls on, a multiplexer is not the cheapest way to address one pattern.
 _FEW = 5
+# default.qubit spells a controlled rotation out over all its wires: beyond this, flips stand in.
+_WIDE = 8
 # Up to this many wires a phase on one pattern is spelled out as a diagonal.
 _DIAGONAL = _FEW + 2
+_ACROSS: dict[str, Literal["Y", "Z"]] = {"Y": "Z", "Z": "Y"}
 
 
 def bits(value: int, count: int) -> list[int]:
@@ -29,18 +34,63 @@ def flip(controls: Wires, values: Sequence[int], target: Hashable, idle: Wires) 
     )
 
 
-def rotate_on(controls: Wires, code: int, angle: float, target: Hashable) -> list[Operator]:
-    """RY on `target` where the controls read `code`."""
-    angles = torch.zeros(2 ** len(controls), dtype=torch.float64)
-    angles[code] = angle
-    return multiplexer("Y", angles, controls, target)
+def rotate_on(
+    controls: Wires, code: int, angle: float, target: Hashable, axis: Literal["Y", "Z"] = "Y"
+) -> list[Operator]:
+    """Rotate `target` where the controls read `code`, with `rotation_cnots` CNOTs.
+
+    Each half of many controls gives the target a half turn about the other axis, which reverses
+    the rotations that it encloses. Four quarters of the angle then add up if both halves match,
+    and cancel otherwise.
+    """
+    if len(controls) < _FEW:
+        angles = torch.zeros(2 ** len(controls), dtype=torch.float64)
+        angles[code] = angle
+        return multiplexer(axis, angles, controls, target)
+    half = len(controls) // 2
+    high, low = divmod(code, 2 ** (len(controls) - half))
+    rotation, across = qml.RY if axis == "Y" else qml.RZ, _ACROSS[axis]
+    gates = []
+    for turn in (math.pi, -math.pi):
+        gates.append(rotation(angle / 4, [target]))
+        gates += rotate_on(controls[:half], high, turn, target, across)
+        gates.append(rotation(-angle / 4, [target]))
+        gates += rotate_on(controls[half:], low, turn, target, across)
+    return gates
+
+
+def rotation_cnots(controls: int) -> int:
+    """Those of `rotate_on`: 24 for five controls, and about the square of more."""
+    if controls < _FEW:
+        return 2**controls if controls else 0
+    return 2 * (rotation_cnots(controls // 2) + rotation_cnots(controls - controls // 2))
+
+
+class _PatternRotation(qml.ops.ControlledOp):
+    """A controlled RY, which a simulator applies at once and which decomposes as `rotate_on`."""
+
+    def decomposition(self) -> list[Operator]:
+        code = sum(int(bit) << shift for shift, bit in enumerate(reversed(self.control_values)))
+        with qml.QueuingManager.stop_recording():
+            gates = rotate_on(list(self.control_wires), code, self.data[0], self.wires[-1])
+        return queued(gates)
+
+    def adjoint(self) -> "_PatternRotation":
+        return _PatternRotation(self.base.adjoint(), self.control_wires, self.control_values)
+
+    def map_wires(self, wire_map: dict[Hashable, Hashable]) -> "_PatternRotation":
+        controls = [wire_map.get(wire, wire) for wire in self.control_wires]
+        return _PatternRotation(self.base.map_wires(wire_map), controls, self.control_values)
 
 
 def clear_flag(controls: Wires, code: int, flag: Hashable, idle: Wires) -> list[Operator]:
-    """Take `flag` from 1 to 0 where the controls read `code`."""
+    """Take `flag` from 1 to 0 where the controls read `code`. It must not read 0 there before."""
     if len(controls) < _FEW:
         return rotate_on(controls, code, -math.pi, flag)
-    return [flip(controls, bits(code, len(controls)), flag, idle)]
+    values = bits(code, len(controls))
+    if len(controls) > _WIDE:
+        return [flip(controls, values, flag, idle)]
+    return [_PatternRotation(qml.RY(-math.pi, [flag]), list(controls), values)]
 
 
 def phase_on(wires: Wires, code: int, phase: float, idle: Wires = ()) -> list[Operator]:

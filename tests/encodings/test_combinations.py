@@ -86,6 +86,12 @@ def test_pauli_sums(rng, count, complex_):
     assert_encodes(encoding, qml.matrix(hamiltonian, range(3)), rng)
 
 
+def test_a_wire_that_few_of_many_terms_touch(rng):
+    words = [qml.Z(0)] * 15 + [qml.X(0) @ qml.Y(1), qml.Z(1)]
+    hamiltonian = qml.Hamiltonian(normal(rng, 17), words)
+    assert_encodes(qa.PauliEncoding(hamiltonian), qml.matrix(hamiltonian, range(2)), rng)
+
+
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize(
     ("size", "offsets"),

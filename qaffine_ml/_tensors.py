@@ -85,11 +85,12 @@ def padded(tensor: Tensor, size: int) -> Tensor:
 def norm(tensor: Tensor) -> Tensor:
     """The Euclidean norm along the last axis, without overflow or underflow in the squares."""
     plain = torch.linalg.vector_norm(tensor, dim=-1)
-    least, most = (
-        map(float, torch.func.debug_unwrap(plain).detach().aminmax()) if plain.numel() else (1, 1)
-    )
-    if 1e-15 < least <= most < 1e15 and plain.dtype.itemsize >= 4:
+    if not plain.numel():
         return plain
+    if plain.dtype.itemsize >= 4 and not torch.compiler.is_exporting():
+        least, most = map(float, torch.func.debug_unwrap(plain).detach().aminmax())
+        if 1e-15 < least <= most < 1e15:
+            return plain
     largest = nonzero(tensor.detach().abs().amax(-1, keepdim=True))
     return torch.linalg.vector_norm(tensor / largest, dim=-1) * largest[..., 0]
 

@@ -1,4 +1,4 @@
-"""The public names and signatures are a promise. A line may grow, as long as old calls still fit."""
+"""The public names and signatures are a promise. A line may grow if old calls still fit."""
 
 import ast
 import inspect

@@ -1,24 +1,29 @@
 """A loss term that makes weights cheap to measure."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from qaffine_ml._tensors import norm
 from qaffine_ml.circuits.tiling import noise_scale
 from qaffine_ml.devices.backend import off_the_record
-from qaffine_ml.nn.tracing import traced_rows
+from qaffine_ml.nn.tracing import trace
 
 
-def success_penalty(model: nn.Module, x: Tensor) -> Tensor:
+def success_penalty(model: nn.Module, x: Any = None, *inputs: Any, **keywords: Any) -> Tensor:
     """−log of the success probability ‖y‖²/λ², averaged over the rows and summed over the layers.
 
     The shots needed for a given relative error grow as 1/probability, so this is the logarithm of
     the bill. It is differentiable, comes from the closed form and costs no circuits. Amplification
-    is left out: its rounds are paid for by the same probability.
+    is left out: its rounds are paid for by the same probability. With tiles, λ is that of one
+    circuit with the same shot noise.
 
     Args:
         model: A module that holds quantum layers.
-        x: Its input.
+        x: Its first input.
+        *inputs: Its other inputs.
+        **keywords: Its keyword inputs.
 
     Example:
         ```python
@@ -28,7 +33,7 @@ def success_penalty(model: nn.Module, x: Tensor) -> Tensor:
         ```
     """
     penalties = []
-    for call in traced_rows(model, x):
+    for call in trace(model, (x, *inputs), keywords, connected=True):
         problem = call.problem.in_precision(torch.float32)
         with off_the_record():
             length, scale = norm(problem.output()), noise_scale(problem)

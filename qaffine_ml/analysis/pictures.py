@@ -7,7 +7,7 @@ import pennylane as qml
 from torch import Tensor, nn
 
 from qaffine_ml._tensors import as_tensor, precise, to_numpy
-from qaffine_ml.analysis.resources import entries_of
+from qaffine_ml.analysis.entries import entries_of
 from qaffine_ml.circuits.forms import as_gates, gate_stages
 from qaffine_ml.devices.backend import off_the_record
 from qaffine_ml.readout.base import Estimate
@@ -26,13 +26,17 @@ class _Box(qml.operation.Operation):
         return self.text
 
 
-def draw(model: nn.Module | Affine, x: Tensor | None = None, *, gates: bool = False) -> str:
+def draw(
+    model: nn.Module | Affine, x: Any = None, *inputs: Any, gates: bool = False, **keywords: Any
+) -> str:
     """The circuit of each quantum layer for the first row of x, as text.
 
     Args:
         model: A module that holds quantum layers, or an `Affine`.
-        x: The input of the module.
+        x: The first input of the module.
+        *inputs: Its other inputs.
         gates: Show the rotations and CNOTs, instead of one box for each stage.
+        **keywords: Its keyword inputs.
 
     Example:
         ```python
@@ -40,9 +44,12 @@ def draw(model: nn.Module | Affine, x: Tensor | None = None, *, gates: bool = Fa
         ```
     """
     drawings = []
-    for entry in entries_of(model, x):
-        circuit = entry.circuits[0]
+    for entry in entries_of(model, (x, *inputs), keywords):
+        if not entry.experiments:
+            drawings.append(f"{entry.name}\nno circuit: every tile has nothing to multiply")
+            continue
         with off_the_record():
+            circuit = entry.experiments[0].circuit(0)
             ops = (
                 as_gates(circuit)
                 if gates

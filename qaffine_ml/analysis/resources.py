@@ -2,51 +2,39 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from numbers import Real
+from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 from qaffine_ml._limits import LimitError
-from qaffine_ml.circuits.circuit import Circuit
-from qaffine_ml.cost import counting
-from qaffine_ml.cost.pricing import Quote
-from qaffine_ml.devices.backend import Backend, off_the_record
-from qaffine_ml.devices.budget import Bill
-from qaffine_ml.nn.tracing import traced_rows
-from qaffine_ml.readout.amplitudes import AMPLITUDES
-from qaffine_ml.template.affine import Affine, as_experiment
+from qaffine_ml.analysis.entries import Entry, entries_of
+from qaffine_ml.cost.counting import step_calls
+from qaffine_ml.devices.backend import off_the_record
+from qaffine_ml.template.affine import Affine
 
-
-class Entry:
-    """One call of one layer: a line of the table."""
-
-    def __init__(
-        self, name: str, quote: Quote, circuits: list[Circuit], bill: Bill, success: Tensor
-    ) -> None:
-        self.name, self.quote, self.circuits, self.bill = name, quote, circuits, bill
-        self.success_probability = float(success.min())
-        self.qubits = max((circuit.qubits for circuit in circuits), default=0)
-        self.step_calls = max(map(counting.step_calls, circuits), default=0)
-
-    @cached_property
-    def cnots(self) -> int:
-        with off_the_record():
-            return max(map(counting.cnots, self.circuits), default=0)
-
-    @cached_property
-    def depth(self) -> int:
-        with off_the_record():
-            return max(map(counting.depth, self.circuits), default=0)
+_COUNTS = ("qubits", "cnots", "depth", "step_calls", "circuits", "shots", "jobs")
+_HEADER = (
+    "layer",
+    "qubits",
+    "CNOTs",
+    "depth",
+    "step calls",
+    "circuits",
+    "shots",
+    "jobs",
+    "success",
+)
+# A success probability takes a whole vector. The table leaves it out for longer ones than this.
+_LONGEST_PRINTED = 2**16
 
 
 class Resources:
-    """The cost of one forward pass without a gradient. It prints as a table, a line for each layer.
+    """The cost of a forward pass or a training step. It prints as a table, a line for each layer.
 
     Sizes are those of one row's circuit as rotations and CNOTs, before a device routes it, and
-    include the signed read-out if the backend measures. Gates are synthesised only when `cnots`
-    or `depth` is first read.
+    include the signed read-out if the backend measures. Circuits, shots and jobs are those that
+    the device takes: after packing, transforms and splitting at its limits.
 
     Attributes:
         qubits (int): The wires of the widest circuit.
@@ -55,16 +43,18 @@ class Resources:
         step_calls (int): The most calls to block encodings in one circuit.
         circuits (int): How many circuits are sent, over all layers and rows.
         shots (int): How many shots are taken, over all those circuits.
+        jobs (int): In how many jobs they go out.
         success_probability (float): That every ancilla reads 0, in the worst row and layer.
     """
 
     def __init__(self, entries: Sequence[Entry]) -> None:
         self._entries = entries
-        self.qubits = max(entry.qubits for entry in entries)
-        self.step_calls = max(entry.step_calls for entry in entries)
+        circuits = [circuit for entry in entries for circuit in entry.circuits]
+        self.qubits = max((circuit.qubits for circuit in circuits), default=0)
+        self.step_calls = max(map(step_calls, circuits), default=0)
         self.circuits = sum(entry.bill.circuits for entry in entries)
         self.shots = sum(entry.bill.shots for entry in entries)
-        self.success_probability = min(entry.success_probability for entry in entries)
+        self.jobs = sum(entry.bill.jobs for entry in entries)
 
     @property
     def cnots(self) -> int:
@@ -73,6 +63,10 @@ class Resources:
     @property
     def depth(self) -> int:
         return max(entry.depth for entry in self._entries)
+
+    @property
+    def success_probability(self) -> float:
+        return min(entry.success_probability for entry in self._entries)
 
     def shots_for(self, error: float) -> int:
         """The `shots` at which each layer's own shot noise is at most `error` in every row.
@@ -87,16 +81,14 @@ class Resources:
             or not 0 < float(error) < math.inf
         ):
             raise ValueError(f"error must be a positive number; got {error!r}.")
+        quotes = [quote for entry in self._entries for quote in entry.quotes]
         with off_the_record():
-            return max(1, *(entry.quote.shots_for(error) for entry in self._entries))
+            return max(1, *(quote.shots_for(error) for quote in quotes))
 
     def __repr__(self) -> str:
-        lines: list[tuple[str, ...]] = [
-            ("layer", "qubits", "CNOTs", "depth", "step calls", "circuits", "shots", "success")
-        ]
-        lines += [_line(entry.name, Resources([entry])) for entry in self._entries]
+        lines = [_HEADER, *(_line(entry.name, [entry]) for entry in self._entries)]
         if len(self._entries) > 1:
-            lines.append(_line("model", self))
+            lines.append(_line("model", self._entries))
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         return "\n".join(
             "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
@@ -104,56 +96,43 @@ class Resources:
         )
 
 
-def resources(model: nn.Module | Affine, x: Tensor | None = None) -> Resources:
-    """Count what `model(x)` would send, or the size of a template. No device is touched.
+def resources(
+    model: nn.Module | Affine, x: Any = None, *inputs: Any, backward: bool = False, **keywords: Any
+) -> Resources:
+    """Count what `model(x, *inputs, **keywords)` would send, or the size of a template.
 
-    The inputs of later layers, and the success probabilities, come from the closed form.
+    No device is touched. The model runs once in closed form, which gives the inputs of later
+    layers and the success probabilities, and its state is put back afterwards.
 
     Args:
         model: A module that holds quantum layers, or an `Affine`.
-        x: The input of the module.
+        x: The first input of the module.
+        *inputs: Its other inputs.
+        backward: Count a whole training step: the forward pass with gradients on, and the backward
+            pass to every parameter and input that requires a gradient.
+        **keywords: Its keyword inputs.
 
     Example:
         ```python
-        layer = qa.AffineLayer(4, 4, shots=1000)
-        cost = qa.resources(layer, torch.randn(8, 4))
+        layer, x = qa.AffineLayer(4, 4, shots=1000), torch.randn(8, 4, requires_grad=True)
+        cost = qa.resources(layer, x)
         assert (cost.qubits, cost.cnots, cost.circuits, cost.shots) == (4, 16, 8, 8000)
+        assert qa.resources(layer, x, backward=True).circuits == 16
         ```
     """
-    return Resources(entries_of(model, x))
+    return Resources(entries_of(model, (x, *inputs), keywords, backward=backward))
 
 
-def entries_of(model: nn.Module | Affine, x: Tensor | None) -> list[Entry]:
-    if isinstance(model, Affine):
-        if x is not None:
-            raise ValueError("An Affine holds its own x. Call resources(op) without one.")
-        with off_the_record():
-            return [_template_entry(model)]
-    with torch.no_grad():
-        calls = traced_rows(model, x)
-    names = {module: name or type(module).__name__ for name, module in model.named_modules()}
-    entries = []
-    with off_the_record():
-        for module, settings, problem in calls:
-            name, quote = names.get(module, type(module).__name__), settings.quote(problem)
-            success = quote.success_probability()
-            entries.append(Entry(name, quote, quote.circuits(), quote.bill(), success))
-    return entries
+def _line(name: str, entries: Sequence[Entry]) -> tuple[str, ...]:
+    cost = Resources(entries)
 
-
-def _template_entry(op: Affine) -> Entry:
-    experiment = as_experiment(op)
-    quote = Quote(Backend("emulator"), AMPLITUDES, experiment.problem)
-    success = experiment.ideal().sum(1).clamp(max=1)
-    return Entry("Affine", quote, experiment.circuits(), Bill(1), success)
-
-
-def _line(name: str, cost: Resources) -> tuple[str, ...]:
-    def cell(field: str) -> str:
+    def cell(field: str, style: str) -> str:
         try:
-            return f"{getattr(cost, field):,}"
+            return format(getattr(cost, field), style)
         except LimitError:
             return "over limit"
 
-    counts = map(cell, ("qubits", "cnots", "depth", "step_calls", "circuits", "shots"))
-    return (name, *counts, f"{cost.success_probability:.3g}")
+    blocks = [block for entry in entries for block in entry.quotes[0].problem.blocks]
+    too_long = any(max(block.shape) > _LONGEST_PRINTED for block in blocks)
+    success = "–" if too_long else cell("success_probability", ".3g")
+    return (name, *(cell(field, ",") for field in _COUNTS), success)

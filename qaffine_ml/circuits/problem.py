@@ -103,6 +103,10 @@ class Problem:
         steps = (Step(self._embedded[index]), *self.steps)
         return Problem(self.x.real.new_ones(1, 1), steps, self.weighting)
 
+    def fullness(self) -> Tensor:
+        """For each row, a count that grows with the gates of its circuit."""
+        return self.x.count_nonzero(1)
+
     def prefix(self, length: int) -> "Problem":
         return replace(self, steps=self.steps[:length])
 

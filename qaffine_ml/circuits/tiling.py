@@ -39,6 +39,12 @@ class Tiles(Problem):
         bias = self.offsets[tile] if biased and self.offsets is not None else None
         return Problem(self.x[index : index + 1], (Step(self.grid.block(tile), bias),))
 
+    def fullness(self) -> Tensor:
+        entries = self.grid.matrices.count_nonzero((1, 2))
+        if self.offsets is not None:
+            entries = entries + self.offsets.count_nonzero(1)
+        return super().fullness() + entries[self.which]
+
     def output(self) -> Tensor:
         return self.through(self.grid.matrices, self.offsets)
 

@@ -39,12 +39,14 @@ class _Perfect(Backend):
 
 @dataclass(frozen=True)
 class Quote:
-    """One call of one layer. The closed form stands in for the answer of any pilot run."""
+    """One call of one layer. The closed form stands in for the answer of any pilot run, unless the
+    plans of amplification are `given`."""
 
     backend: Backend
     readout: Readout
     problem: Problem
     signed: bool = False
+    given: Sequence[Plan] | None = None
 
     def bill(self) -> Bill:
         """What the call sends, after the user's transforms."""
@@ -53,17 +55,17 @@ class Quote:
             batches.append(pilot_batch(self.backend, self.problem))
         return sum((price(self.backend.device, batch.items) for batch in batches), Bill())
 
-    def circuits(self) -> list[Circuit]:
+    def experiments(self) -> Sequence[Experiment]:
         """Those of the rows, as a device that takes gates would get them."""
         backend = self.backend
         unmeasured = backend.exact or (not backend.device.runs_circuits and backend.shots is None)
         if unmeasured and self.problem.tile is None:
-            return Experiment(self.problem, plans=self._plans).circuits()
-        return _circuits(self._main(backend).items)
+            return [Experiment(self.problem, plans=self._plans)]
+        return self._main(backend).items
 
     def for_export(self) -> list[Circuit]:
         """The circuits that measure the output with shots, whatever the backend is now."""
-        return _circuits(self._main(_Perfect()).items)
+        return [c for experiment in self._main(_Perfect()).items for c in experiment.circuits()]
 
     def success_probability(self) -> Tensor:
         """For each row, that every ancilla reads 0, with any amplification."""
@@ -91,7 +93,9 @@ class Quote:
         return known_pilot([stop.output() for stop in pilot_stops(self.problem)])
 
     @cached_property
-    def _plans(self) -> list[Plan] | None:
+    def _plans(self) -> Sequence[Plan] | None:
+        if self.given is not None:
+            return self.given
         return None if self._pilot is None else self._pilot.plans(self.problem)
 
     def _main(self, backend: Backend) -> Batch[Any]:
@@ -100,7 +104,3 @@ class Quote:
 
 def _success(problem: Problem) -> Tensor:
     return squared(norm(problem.output()) / nonzero(problem.scale())).clamp(max=1)
-
-
-def _circuits(experiments: Sequence[Experiment]) -> list[Circuit]:
-    return [circuit for experiment in experiments for circuit in experiment.circuits()]

@@ -47,6 +47,8 @@ class Block:
     @property
     def alpha(self) -> Tensor | float:
         alpha = self.encoding.alpha
+        if torch.compiler.is_exporting():
+            return alpha
         if not torch.func.debug_unwrap(torch.as_tensor(alpha >= 0)).all():
             raise ValueError(f"The alpha of {self.name} must be 0 or more; got {alpha}.")
         return alpha

@@ -10,7 +10,6 @@ from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.backend import off_the_record
 from qaffine_ml.gradients.pullback import pullback
 from qaffine_ml.nn.settings import Settings
-from qaffine_ml.readout.forward import evaluate
 
 
 class _Circuits(torch.autograd.Function):
@@ -42,10 +41,12 @@ class Forward(_Circuits):
     ) -> tuple[Tensor | None, ...]:
         with off_the_record():
             problem = settings.fixed(problem, tensors)
-            estimate, y = evaluate(settings.backend, settings.readout, problem, signed=signed)
+            estimate, y = settings.measure(problem, signed=signed)
+        # Copies, since the caller may change them and activation checkpointing needs them again.
+        value = estimate.value.clone()
         return (
             None if y is None else y.value.clone(),
-            estimate.value,
+            value,
             estimate.stderr,
             estimate.success_probability,
         )
@@ -74,7 +75,14 @@ class _Backward(_Circuits):
         cotangent: Tensor,
         *tensors: Tensor,
     ) -> tuple[Tensor | None, ...]:
-        if not is_finite(cotangent):  # Pass it on unpaid: a GradScaler skips such a step.
+        try:
+            finite = is_finite(cotangent)
+        except RuntimeError as error:  # The batches of vectorize=True do not show their values.
+            raise NotImplementedError(
+                "Gradient circuits cannot run under vectorize=True or is_grads_batched=True. Leave "
+                "that out, or use torch.func.jacrev or diff_method='closed-form'."
+            ) from error
+        if not finite:  # Pass it on unpaid: a GradScaler skips such a step.
             return tuple(
                 torch.full_like(t, torch.nan) if i in wanted else None
                 for i, t in enumerate(tensors)

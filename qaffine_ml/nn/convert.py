@@ -47,13 +47,4 @@ def convert(model: nn.Module, **options: Any) -> nn.Module:
         configure(layer, replace(settings_of(layer), backend=backend))
         for name, parameter in linear.named_parameters(recurse=False):
             setattr(layer, name, memo.setdefault(id(parameter), getattr(layer, name)))
-    converted = copy.deepcopy(model, memo)
-    for module in converted.modules():
-        if isinstance(module, nn.TransformerEncoderLayer):
-            # Its fused path reads the weights and skips our forward, unless a hook is present.
-            module.register_forward_pre_hook(_do_nothing)
-    return converted
-
-
-def _do_nothing(module: nn.Module, args: Any) -> None:
-    pass
+    return copy.deepcopy(model, memo)

@@ -1,8 +1,10 @@
 """What a layer and a sequence share: a backend, a read-out, and the checks on their input."""
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import pennylane as qml
 import torch
@@ -13,12 +15,14 @@ from torch.nn.utils.weight_norm import WeightNorm
 
 from qaffine_ml._checks import check_finite, is_finite
 from qaffine_ml.circuits.forms import as_gates
-from qaffine_ml.circuits.problem import Problem, Step, tensors_of, with_tensors
+from qaffine_ml.circuits.problem import Problem, Step, tensors_of
 from qaffine_ml.devices.backend import off_the_record
 from qaffine_ml.encodings.block import Block
 from qaffine_ml.encodings.operators import embedded
 from qaffine_ml.encodings.tiles import can_tile
 from qaffine_ml.gradients.methods import check_method
+from qaffine_ml.nn.inputs import check_exportable, like_input, over_nested, rows_of
+from qaffine_ml.nn.parents import is_torch_forward, keep_calling, multiplies_by_itself
 from qaffine_ml.nn.routes import choose_route, closed_form, estimated
 from qaffine_ml.nn.settings import Settings
 from qaffine_ml.nn.tracing import TRACE, Traced
@@ -33,6 +37,10 @@ class QuantumModule(nn.Module, ABC):
     _settings: Settings
     _may_tile = False
 
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_forward_pre_hook(keep_calling)
+
     @abstractmethod
     def _steps(self) -> tuple[Step, ...]:
         """The steps, around the module's own tensors."""
@@ -43,6 +51,10 @@ class QuantumModule(nn.Module, ABC):
 
     def forward(self, input: Tensor) -> Tensor:
         """The read-out of y, from shape (..., in_features) to (..., outputs)."""
+        if isinstance(input, Tensor) and input.is_nested:
+            return over_nested(self.forward, input)
+        if torch.compiler.is_exporting() or torch.jit.is_tracing():
+            return self._exported(input)
         if torch.compiler.is_compiling():  # Circuits cannot be traced: break the graph here.
             return torch.compiler.disable(self._forward)(input)
         return self._forward(input)
@@ -56,8 +68,8 @@ class QuantumModule(nn.Module, ABC):
         else:
             empty = closed_form(self._settings, problem).detach()
             estimate = Estimate(empty, empty, empty.real.sum(1))
-        value, stderr = (_like(part, x, problem) for part in (estimate.value, estimate.stderr))
-        success = _like(estimate.success_probability[:, None], x, problem)[..., 0]
+        value, stderr = (like_input(part, x, problem) for part in (estimate.value, estimate.stderr))
+        success = like_input(estimate.success_probability[:, None], x, problem)[..., 0]
         return Estimate(value, stderr, success)
 
     def tapes(self, x: Tensor) -> list[qml.tape.QuantumScript]:
@@ -91,42 +103,49 @@ class QuantumModule(nn.Module, ABC):
         checked_later = checked_later and settings.backend.shots is None
         if not checked_later:
             self._check_finite(problem)
-        if dry_run is not None and len(problem.x):
-            dry_run.append(Traced(self, settings, problem))
-        route = choose_route(settings, problem) if dry_run is None else closed_form
-        output = route(settings, problem)
+        if dry_run is None or not len(problem.x):
+            output = choose_route(settings, problem)(settings, problem)
+        else:
+            with off_the_record():
+                y = problem.output()
+                output = settings.readout.exact(y.clone())
+            dry_run.append(Traced(self, settings, problem, settings.needs_signs(problem), y))
         if checked_later and not is_finite(output):
             self._check_finite(problem)
-        return _like(output, x, problem)
+        return like_input(output, x, problem)
+
+    def _exported(self, x: Tensor) -> Tensor:
+        """The output as plain torch operations, without the checks that look at values."""
+        check_exportable(self._settings)
+        problem = self._problem(x, self._steps())
+        return like_input(closed_form(self._settings, problem), x, problem)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("weight", "bias") or torch.compiler.is_compiling():
+            return super().__getattr__(name)
+        caller = sys._getframe(1)  # noqa: SLF001
+        if not is_torch_forward(caller):
+            return super().__getattr__(name)
+        needs_value = multiplies_by_itself(caller, self)
+        if name in self._parameters:
+            return self._parameters[name]
+        return self._as_linear(name) if needs_value else torch.zeros(())
+
+    def _as_linear(self, name: str) -> Tensor:
+        """The `weight` or the `bias` of the `nn.Linear` that computes the same."""
+        steps, settings = fresh_steps(self), self._settings
+        if not settings.readout.signed or settings.embedding is not None:
+            raise AttributeError(f"This {type(self).__name__} is not affine, so it has no {name}.")
+        like = next(self.parameters(), torch.zeros(()))
+        basis = torch.eye(self.in_features, dtype=self._dtype(steps), device=like.device)
+        problem = Problem(basis.new_zeros(1, self.in_features), steps)
+        with off_the_record():
+            return problem.output()[0] if name == "bias" else problem.linear(basis).output().T
 
     def _problem(self, x: Tensor, steps: tuple[Step, ...]) -> Problem:
-        if not isinstance(x, Tensor):
-            raise TypeError(
-                f"x must be a torch.Tensor; got {type(x).__name__}. Use torch.as_tensor."
-            )
         settings, feature_map = self._settings, self._settings.embedding
-        if x.ndim == 0 or not x.shape[-1] or (not feature_map and x.shape[-1] != self.in_features):
-            wanted = "features" if feature_map else f"in_features={self.in_features}"
-            raise ValueError(
-                f"x must have shape (..., {wanted}); got {tuple(x.shape)}. Put the features last."
-            )
-        rows = x if x.ndim == 2 else x.reshape(-1, x.shape[-1])
-        dtype = self._dtype(steps)
-        if torch.amp.is_autocast_available(x.device.type) and torch.is_autocast_enabled(
-            x.device.type
-        ):
-            low = torch.get_autocast_dtype(x.device.type)
-            rows, *tensors = (t.to(_autocast(t.dtype, low)) for t in (rows, *tensors_of(steps)))
-            steps, dtype = with_tensors(steps, tensors), dtype and _autocast(dtype, low)
-        if dtype is None:
-            dtype = (
-                rows.dtype
-                if rows.is_floating_point() or rows.is_complex()
-                else torch.get_default_dtype()
-            )
-        dtype = dtype.to_real() if feature_map else dtype
-        if rows.dtype != dtype:
-            raise TypeError(f"x must have the dtype {dtype}; got {x.dtype}. Use x.to({dtype}).")
+        features = None if feature_map else self.in_features
+        rows, steps = rows_of(x, features, self._dtype(steps), steps)
         embedding = partial(embedded, feature_map, self.in_features) if feature_map else None
         return Problem(
             rows, steps, settings.weighting, embedding, settings.amplification, self._tile()
@@ -195,16 +214,3 @@ def fresh_steps(module: QuantumModule) -> tuple[Step, ...]:
 
 def input_dtype(module: QuantumModule, steps: Sequence[Step]) -> torch.dtype | None:
     return module._dtype(steps)  # noqa: SLF001
-
-
-def _autocast(dtype: torch.dtype, low: torch.dtype) -> torch.dtype:
-    """What autocast makes of an argument of `nn.Linear`."""
-    return low if dtype.is_floating_point and dtype != torch.float64 else dtype
-
-
-def _like(output: Tensor, x: Tensor, problem: Problem) -> Tensor:
-    """Rows of output in the batch shape, the precision and the device of the input."""
-    dtype = problem.x.dtype.to_real()
-    dtype = torch.promote_types(dtype, torch.complex64) if output.is_complex() else dtype
-    output = output.to(x.device, dtype)
-    return output if x.ndim == 2 else output.reshape(*x.shape[:-1], output.shape[-1])

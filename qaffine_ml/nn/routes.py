@@ -15,7 +15,6 @@ from qaffine_ml.devices.exact import takes_response
 from qaffine_ml.nn.autograd import Forward
 from qaffine_ml.nn.settings import Settings
 from qaffine_ml.readout.base import Estimate
-from qaffine_ml.readout.forward import evaluate
 
 Route = Callable[[Settings, Problem], Tensor]
 
@@ -51,7 +50,7 @@ def emulated(settings: Settings, problem: Problem) -> Tensor:
         y, size = problem.output(), noise_scale(problem)
         exact = readout.exact(y)
         with torch.no_grad():
-            value = evaluate(settings.backend, readout, problem, signed=False).estimate.value
+            value = settings.measure(problem, signed=False).estimate.value
     if settings.diff_method == "closed-form" or problem.amplification is not None:
         return _carrying(value, exact)
     size = (size * readout.sensitivity(norm(y)))[:, None]

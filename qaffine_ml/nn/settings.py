@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +13,9 @@ from qaffine_ml._tensors import precise
 from qaffine_ml.circuits.problem import Problem, Step, with_tensors
 from qaffine_ml.cost.pricing import Quote
 from qaffine_ml.devices.backend import Backend
+from qaffine_ml.nn.replay import Replays
 from qaffine_ml.readout.base import Readout
+from qaffine_ml.readout.forward import Outcome, evaluate
 
 
 class Snapshot:
@@ -49,6 +52,7 @@ class Settings:
     amplification: str | None = None
     tile: tuple[int, int] | None = None
     snapshot: Snapshot = field(default_factory=Snapshot)
+    replays: Replays = field(default_factory=Replays)
 
     def fixed(self, problem: Problem, tensors: Sequence[Tensor]) -> Problem:
         """The problem around constant copies of these values, in double precision on the CPU."""
@@ -59,6 +63,11 @@ class Settings:
         """Whether a backward pass through the circuits may follow, which will need y."""
         wanted = torch.is_grad_enabled() and any(t.requires_grad for t in problem.tensors())
         return wanted and self.diff_method != "closed-form"
+
+    def measure(self, problem: Problem, *, signed: bool) -> Outcome:
+        """Run the forward pass on the backend."""
+        run = partial(evaluate, self.backend, self.readout, problem, signed=signed)
+        return run() if self.backend.shots is None else self.replays.outcome(problem.x, signed, run)
 
     def quote(self, problem: Problem, *, signed: bool = False) -> Quote:
         return Quote(self.backend, self.readout, self.fixed(problem, problem.tensors()), signed)

@@ -39,7 +39,7 @@ class Postselected(Readout, ABC):
     def exact(self, y: Tensor, scale: Tensor | None = None) -> Tensor:
         length = norm(y)
         floor = 0 if scale is None else 1e-14 * scale
-        if not torch.func.debug_unwrap(length > floor).all():
+        if not torch.compiler.is_exporting() and not torch.func.debug_unwrap(length > floor).all():
             raise ValueError(
                 "The output of a row is zero, so its success probability is 0 and there is nothing "
                 "to post-select. Use readout='amplitudes', or a bias that keeps y away from zero."

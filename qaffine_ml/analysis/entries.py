@@ -1,0 +1,103 @@
+"""What each quantum layer of a model was asked in a dry run, priced."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import nn
+
+from qaffine_ml._tensors import precise
+from qaffine_ml.circuits.circuit import Circuit
+from qaffine_ml.circuits.experiment import Experiment
+from qaffine_ml.cost import counting
+from qaffine_ml.cost.backward import price_backward
+from qaffine_ml.cost.pricing import Quote
+from qaffine_ml.cost.sizes import largest_circuits
+from qaffine_ml.devices.backend import Backend, off_the_record
+from qaffine_ml.devices.budget import Bill
+from qaffine_ml.nn.routes import choose_route, measured
+from qaffine_ml.nn.tracing import Traced, trace
+from qaffine_ml.readout.amplitudes import AMPLITUDES
+from qaffine_ml.template.affine import Affine, as_experiment
+
+
+@dataclass
+class Entry:
+    """All the calls of one layer: a line of the table. Sizes are worked out when first read."""
+
+    name: str
+    quotes: list[Quote] = field(default_factory=list)
+    experiments: list[Experiment] = field(default_factory=list)
+    bill: Bill = field(default_factory=Bill)
+
+    @cached_property
+    def circuits(self) -> list[Circuit]:
+        with off_the_record():
+            return largest_circuits(self.experiments)
+
+    @cached_property
+    def cnots(self) -> int:
+        with off_the_record():
+            return max(map(counting.cnots, self.circuits), default=0)
+
+    @cached_property
+    def depth(self) -> int:
+        with off_the_record():
+            return max(map(counting.depth, self.circuits), default=0)
+
+    @cached_property
+    def success_probability(self) -> float:
+        with off_the_record():
+            return min(float(quote.success_probability().min()) for quote in self.quotes)
+
+
+def entries_of(
+    model: nn.Module | Affine,
+    inputs: Sequence[Any],
+    keywords: Mapping[str, Any],
+    *,
+    backward: bool = False,
+) -> list[Entry]:
+    if isinstance(model, Affine):
+        if len(inputs) > 1 or inputs[0] is not None or keywords:
+            raise ValueError("An Affine holds its own x. Call resources(op) without one.")
+        if backward:
+            raise ValueError(
+                "backward=True is for torch modules. The gradient of an Affine costs what its "
+                "QNode's diff_method does: see qml.specs."
+            )
+        with off_the_record():
+            return [_template_entry(model)]
+    with torch.inference_mode(False), torch.set_grad_enabled(backward):
+        calls = trace(model, inputs, keywords, backward=backward)
+    names = {module: name for name, module in model.named_modules()}
+    entries = {c.module: Entry(names.get(c.module) or type(c.module).__name__) for c in calls}
+    with off_the_record(), torch.no_grad():
+        for call in calls:
+            _add(entries[call.module], call)
+    return list(entries.values())
+
+
+def _add(entry: Entry, call: Traced) -> None:
+    settings = call.settings
+    quote = settings.quote(call.problem, signed=call.signed)
+    entry.quotes.append(quote)
+    entry.experiments += quote.experiments()
+    entry.bill += quote.bill()
+    if call.cotangent is not None and choose_route(settings, call.problem) is measured:
+        pairs = zip(quote.problem.tensors(), call.problem.tensors(), strict=True)
+        wanted = {id(fixed) for fixed, live in pairs if live.requires_grad}
+        cotangent = precise(call.cotangent).resolve_conj()
+        bill, experiments = price_backward(
+            settings.backend, quote.problem, cotangent, settings.diff_method, wanted
+        )
+        entry.experiments += experiments
+        entry.bill += bill
+
+
+def _template_entry(op: Affine) -> Entry:
+    experiment = as_experiment(op)
+    quote = Quote(Backend("emulator"), AMPLITUDES, experiment.problem, given=experiment.plans)
+    return Entry("Affine", [quote], [experiment], Bill(circuits=len(experiment), jobs=1))

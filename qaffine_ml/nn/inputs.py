@@ -1,0 +1,87 @@
+"""The many forms in which torch hands a module its input, and expects the output."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qaffine_ml.circuits.problem import Problem, Step, tensors_of, with_tensors
+from qaffine_ml.nn.settings import Settings
+
+
+def rows_of(
+    x: Tensor, features: int | None, dtype: torch.dtype | None, steps: tuple[Step, ...]
+) -> tuple[Tensor, tuple[Step, ...]]:
+    """x as checked rows, and the steps, both in the precision of any autocast.
+
+    Args:
+        x: The user's input.
+        features: How many it must have, or `None` if an embedding decides that.
+        dtype: The dtype that the steps ask for, if any.
+        steps: The steps.
+    """
+    if not isinstance(x, Tensor):
+        raise TypeError(f"x must be a torch.Tensor; got {type(x).__name__}. Use torch.as_tensor.")
+    if x.ndim == 0 or not x.shape[-1] or features not in (None, x.shape[-1]):
+        wanted = "features" if features is None else f"in_features={features}"
+        raise ValueError(
+            f"x must have shape (..., {wanted}); got {tuple(x.shape)}. Put the features last."
+        )
+    rows = x if x.ndim == 2 else x.reshape(-1, x.shape[-1])
+    kind = x.device.type
+    if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+        low = torch.get_autocast_dtype(kind)
+        rows, *tensors = (t.to(_autocast(t.dtype, low)) for t in (rows, *tensors_of(steps)))
+        steps, dtype = with_tensors(steps, tensors), dtype and _autocast(dtype, low)
+    is_whole = not (rows.is_floating_point() or rows.is_complex())
+    if dtype is None:
+        dtype = torch.get_default_dtype() if is_whole else rows.dtype
+    if features is None:
+        dtype = dtype.to_real()
+        rows = rows.to(dtype) if is_whole else rows  # Such as the bits of qml.BasisEmbedding.
+    if rows.dtype != dtype:
+        raise TypeError(f"x must have the dtype {dtype}; got {x.dtype}. Use x.to({dtype}).")
+    return rows, steps
+
+
+def like_input(output: Tensor, x: Tensor, problem: Problem) -> Tensor:
+    """Rows of output in the batch shape, the precision and the device of the input."""
+    dtype = problem.x.dtype.to_real()
+    dtype = torch.promote_types(dtype, torch.complex64) if output.is_complex() else dtype
+    output = output.to(x.device, dtype)
+    return output if x.ndim == 2 else output.reshape(*x.shape[:-1], output.shape[-1])
+
+
+def over_nested(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Sequences of several lengths, as a transformer makes from a padding mask, in one batch."""
+    if x.layout == torch.jagged:
+        jagged: Any = x
+        values = function(x.values())
+        return torch.nested.nested_tensor_from_jagged(values, jagged.offsets(), jagged.lengths())
+    parts = x.unbind()
+    outputs = function(torch.cat(parts)).split([len(part) for part in parts])
+    return torch.nested.as_nested_tensor(list(outputs))
+
+
+def check_exportable(settings: Settings) -> None:
+    """While torch records a graph, in which the input has no values."""
+    if torch.jit.is_tracing():
+        raise NotImplementedError(
+            "torch.jit.trace cannot follow a quantum layer, whose circuit depends on the shapes "
+            "and the values. Use torch.export, with backend='emulator' and shots=None."
+        )
+    if settings.backend.device.runs_circuits or settings.backend.shots is not None:
+        raise NotImplementedError(
+            "A graph can hold neither circuits nor shots, so torch.export takes only "
+            "backend='emulator' with shots=None. For the circuits, see layer.tapes."
+        )
+    if settings.embedding is not None:
+        raise NotImplementedError(
+            "torch.export cannot follow an embedding, whose gates may depend on x in any way."
+        )
+
+
+def _autocast(dtype: torch.dtype, low: torch.dtype) -> torch.dtype:
+    """What autocast makes of an argument of `nn.Linear`."""
+    return low if dtype.is_floating_point and dtype != torch.float64 else dtype

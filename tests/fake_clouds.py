@@ -19,7 +19,7 @@ from pennylane_ionq.api_client import APIClient
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Statevector
 
-from qaffine_ml.devices import polling
+from qaffine_ml.devices.jobs import polling
 
 KEY = "a-made-up-api-key"
 PROGRAM_SET = "braket.ir.openqasm.program_set"

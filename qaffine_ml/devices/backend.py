@@ -17,9 +17,9 @@ from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.budget import Bill, Budget, charge
 from qaffine_ml.devices.dispatch import send
 from qaffine_ml.devices.emulator import Emulator
+from qaffine_ml.devices.jobs.progress import Progress
 from qaffine_ml.devices.journal.file import Journal
 from qaffine_ml.devices.opening import open_device
-from qaffine_ml.devices.progress import Progress
 from qaffine_ml.devices.seeds import SeedStream
 from qaffine_ml.devices.simulator import Simulator
 from qaffine_ml.devices.tapes import Transform

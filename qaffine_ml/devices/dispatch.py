@@ -12,11 +12,11 @@ from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.devices.base import Device, Seeds
 from qaffine_ml.devices.batch import Batch, gather
 from qaffine_ml.devices.budget import Bill, Budget
-from qaffine_ml.devices.delivery import Delivery
+from qaffine_ml.devices.jobs.delivery import Delivery
+from qaffine_ml.devices.jobs.progress import Progress
+from qaffine_ml.devices.jobs.splitting import repeats, split, weighs_circuits
 from qaffine_ml.devices.journal.page import Page
-from qaffine_ml.devices.progress import Progress
 from qaffine_ml.devices.seeds import process, seeds_of_job
-from qaffine_ml.devices.splitting import repeats, split, weighs_circuits
 
 T = TypeVar("T")
 

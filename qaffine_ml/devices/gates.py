@@ -20,10 +20,10 @@ from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices import packing
 from qaffine_ml.devices.base import Device, Size
 from qaffine_ml.devices.batch import Batch
+from qaffine_ml.devices.jobs.splitting import most_gates
 from qaffine_ml.devices.journal.coding import key_of
 from qaffine_ml.devices.packing import Pack
 from qaffine_ml.devices.replies import read_frequencies
-from qaffine_ml.devices.splitting import most_gates
 from qaffine_ml.devices.tapes import describe, make_tape, transformed
 
 Circuits = Sequence[Circuit] | Sequence[Pack]

@@ -17,8 +17,8 @@ from pennylane_ionq.api_client import JobExecutionError
 
 import qaffine_ml as qa
 from qaffine_ml.devices.base import Options
+from qaffine_ml.devices.jobs.splitting import split
 from qaffine_ml.devices.opening import open_device
-from qaffine_ml.devices.splitting import split
 
 
 def forte(wires=3, **options):

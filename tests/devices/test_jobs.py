@@ -9,10 +9,10 @@ from pennylane.exceptions import DeviceError
 
 import qaffine_ml as qa
 from qaffine_ml.circuits import forms
-from qaffine_ml.devices import polling
 from qaffine_ml.devices.base import FAILED
 from qaffine_ml.devices.budget import Bill
 from qaffine_ml.devices.dispatch import price
+from qaffine_ml.devices.jobs import polling
 
 
 @pytest.fixture(autouse=True)

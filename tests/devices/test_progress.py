@@ -10,7 +10,7 @@ from fake_devices import Hardware, Service
 from helpers import doubles
 
 import qaffine_ml as qa
-from qaffine_ml.devices import polling, progress
+from qaffine_ml.devices.jobs import polling, progress
 
 
 class Screen(io.StringIO):

@@ -5,7 +5,7 @@ from time import sleep
 from typing import Any, TypeVar
 
 from qaffine_ml.devices.base import DONE, FAILED, Device, Ticket
-from qaffine_ml.devices.progress import Progress
+from qaffine_ml.devices.jobs.progress import Progress
 
 T = TypeVar("T")
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from qaffine_ml.devices.base import FAILED, Device, Seeds, Ticket
 from qaffine_ml.devices.budget import Bill, Budget, charge, check
+from qaffine_ml.devices.jobs.polling import patiently, wait
+from qaffine_ml.devices.jobs.progress import Progress
+from qaffine_ml.devices.jobs.splitting import split
 from qaffine_ml.devices.journal.page import Page
-from qaffine_ml.devices.polling import patiently, wait
-from qaffine_ml.devices.progress import Progress
-from qaffine_ml.devices.splitting import split
 
 
 class _Job(NamedTuple):

@@ -18,6 +18,7 @@ from qaffine_ml.devices.budget import Bill, Budget, charge
 from qaffine_ml.devices.dispatch import send
 from qaffine_ml.devices.emulator import Emulator
 from qaffine_ml.devices.jobs.progress import Progress
+from qaffine_ml.devices.jobs.splitting import repeats
 from qaffine_ml.devices.journal.file import Journal
 from qaffine_ml.devices.opening import open_device
 from qaffine_ml.devices.seeds import SeedStream
@@ -94,6 +95,19 @@ class Backend:
         """Whether a call may cost less than its price, since a journal has results for it."""
         journal = self.device.options.journal
         return journal is not None and journal.has_unused()
+
+    @property
+    def has_limits(self) -> bool:
+        """Whether `check_fit` may refuse a layer after an earlier one has taken shots."""
+        limits = self.device.limits
+        limited = limits.qubits is not None or limits.least_shots > 1
+        return limited and self.shots is not None and self.device.needs_shots
+
+    def check_fit(self, experiments: Sequence[Experiment]) -> None:
+        """Refuse circuits that are too wide or have too few shots. No gates are made for that."""
+        for experiment in experiments:
+            repeats(self.device, experiment.shots)
+            self.device.check_qubits(experiment.circuit(0).qubits)
 
     def run(self, batch: Batch[T]) -> T:
         """Send a batch of experiments, and read the replies."""

@@ -168,6 +168,16 @@ class Device(ABC):
     def check(self, problem: Problem) -> None:  # noqa: B027
         """Refuse from the shapes alone, before a matrix is factorised."""
 
+    def check_qubits(self, qubits: int) -> None:
+        if self.limits.qubits is not None and qubits > self.limits.qubits:
+            raise ValueError(
+                f"This circuit needs {qubits} wires, but the device {self.name} has "
+                f"{self.limits.qubits}. Give the device more wires, or make the layer smaller."
+            )
+
+    def check_access(self) -> None:  # noqa: B027
+        """Raise if `submit` is bound to fail, as without a key. The budget is charged after it."""
+
     def expectations(self, experiments: Sequence[Experiment], method: str) -> Batch[list[Tensor]]:
         """For experiments of one trainable variant: a batch whose `read` runs it, and gives
         Σ scale² · ⟨Z⟩ of the probe over the rows of each, with its gradient by one of `methods`."""

@@ -20,6 +20,7 @@ from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices import packing
 from qaffine_ml.devices.base import Device, Size
 from qaffine_ml.devices.batch import Batch
+from qaffine_ml.devices.jobs.progress import counted
 from qaffine_ml.devices.jobs.splitting import most_gates
 from qaffine_ml.devices.journal.coding import key_of
 from qaffine_ml.devices.packing import Pack
@@ -72,12 +73,13 @@ class GateDevice(Device, ABC):
     ) -> Batch[Sequence[Any]]:
         """The circuits on the first of `wires`, after the user's transforms. The result of a pack
         is a list of those of its circuits."""
-        tapes = [
-            make_tape(circuit.gates(), circuit.measurements(kind), shots, wires)
-            if isinstance(circuit, Pack)
-            else make_tape(self.operations(circuit), kind(wires=circuit.measured), shots, wires)
-            for circuit in circuits
-        ]
+
+        def tape(circuit: Any) -> QuantumScript:
+            if isinstance(circuit, Pack):
+                return make_tape(circuit.gates(), circuit.measurements(kind), shots, wires)
+            return make_tape(self.operations(circuit), kind(wires=circuit.measured), shots, wires)
+
+        tapes = list(map(tape, counted(circuits)))
         return transformed(tapes, self.options.transforms).then(partial(_unpacked, circuits, kind))
 
     def operations(self, circuit: Circuit) -> list[Operator]:
@@ -112,13 +114,6 @@ class GateDevice(Device, ABC):
         check_limit(
             "gates", sum(step.block.gate_estimate for step in problem.steps), "This circuit"
         )
-
-    def check_qubits(self, qubits: int) -> None:
-        if self.limits.qubits is not None and qubits > self.limits.qubits:
-            raise ValueError(
-                f"This circuit needs {qubits} wires, but the device {self.name} has "
-                f"{self.limits.qubits}. Give the device more wires, or make the layer smaller."
-            )
 
     @cached_property
     def _machine_key(self) -> str:

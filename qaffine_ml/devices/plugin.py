@@ -19,6 +19,7 @@ from qaffine_ml.devices.base import Limits, Options, Seeds, Ticket
 from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.expectations import expectations
 from qaffine_ml.devices.gates import Circuits, GateDevice
+from qaffine_ml.devices.jobs.progress import advance, is_watched
 from qaffine_ml.devices.packing import Pack
 
 _ALWAYS_THERE = ("default.qubit", "default.mixed", "lightning.qubit")
@@ -26,6 +27,10 @@ _ALWAYS_THERE = ("default.qubit", "default.mixed", "lightning.qubit")
 _TABLE = 16
 # PennyLane counts outcomes as 64-bit integers, which overflow beyond this many wires.
 _COUNTABLE = 62
+# A simulator's time grows with its state, so a pack has at most this many amplitudes.
+_PACKED_AMPLITUDES = 2**20
+# A local simulator that someone watches gets its job in about this many parts.
+_PARTS = 50
 
 
 def device_name(source: Any) -> str:
@@ -39,9 +44,27 @@ def device_name(source: Any) -> str:
 
 def innermost(device: Any) -> Any:
     """A device without the wrappers of device transforms and of the legacy interface."""
-    while hasattr(device, "original_device"):
-        device = device.original_device
-    return getattr(device, "target_device", device)
+    return _layers(device)[-1]
+
+
+def has_own_execute(device: Any, package: str) -> bool:
+    """Whether code that is neither PennyLane's nor this package's may be on a circuit's way in.
+
+    Device transforms do not count: `Plugin.preprocessed` applies them.
+    """
+    return device is not None and any(
+        not type(layer).__module__.startswith(("pennylane.", f"{package}."))
+        or not {"execute", "batch_execute"}.isdisjoint(vars(layer))
+        for layer in _layers(device)
+    )
+
+
+def _layers(device: Any) -> list[Any]:
+    """A device, and those inside it."""
+    for inner in ("original_device", "target_device"):
+        if hasattr(device, inner):
+            return [device, *_layers(getattr(device, inner))]
+    return [device]
 
 
 def _runs_one_by_one(device: Any) -> bool:
@@ -120,7 +143,15 @@ class Plugin(GateDevice):
     def submit(self, circuits: Sequence[Any], shots: int | None, seeds: Seeds) -> Ticket:
         qubits = max(tape.num_wires for tape in circuits)
         device = self.open(qubits, None if shots is None else seeds())
-        return Ticket(None, self.execute(device, circuits))
+        if not (is_watched() and self._may_run_in_parts(device)):
+            return Ticket(None, self.execute(device, circuits))
+        results: list[Any] = []
+        size = math.ceil(len(circuits) / _PARTS)
+        for start in range(0, len(circuits), size):
+            part = circuits[start : start + size]
+            results += self.execute(device, part)
+            advance(len(part))
+        return Ticket(None, results)
 
     def execute(self, device: Any, tapes: Sequence[Any]) -> Sequence[Any]:
         return device.execute(tapes, device.preprocess()[1])
@@ -137,8 +168,17 @@ class Plugin(GateDevice):
         room = super().room()
         if self.simulated:
             amplitudes = max(limits.memory // BYTES_PER_AMPLITUDE, 1)
+            if not self.holds_idle_wires:
+                amplitudes = min(amplitudes, _PACKED_AMPLITUDES)
             room = min(room, int(math.log2(amplitudes) / math.log2(self.amplitudes_a_qubit)))
         return room
+
+    def machine(self) -> Any:
+        """Its class, and the backend that most plugins keep as an attribute."""
+        device = innermost(self.open(1, None))
+        backend = getattr(device, "backend", None)
+        backend = getattr(backend, "name", backend)
+        return [type(device).__name__, backend if isinstance(backend, str) else None]
 
     def expectations(self, experiments: Sequence[Experiment], method: str) -> Batch[list[Tensor]]:
         return expectations(self, [experiment.circuits() for experiment in experiments], method)
@@ -193,6 +233,11 @@ class Plugin(GateDevice):
         elif self.options.transforms:
             state["left_out"] = "its transforms"
         return state
+
+    def _may_run_in_parts(self, device: Any) -> bool:
+        """Whether that changes neither the shots that are drawn nor what a tracker counts."""
+        stock = self.name in _ALWAYS_THERE and not has_own_execute(device, "pennylane_lightning")
+        return stock and not device.tracker.active
 
     def _measurements(self, circuits: Circuits) -> list[Any]:
         """Those that would do, best first. Plugins differ in which they take."""

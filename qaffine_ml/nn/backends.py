@@ -101,6 +101,6 @@ def set_backend(
             moved.append(replace(settings, diff_method="best"))
     for layer, settings in zip(layers, moved, strict=True):
         configure(layer, settings)
-    if budget is not None:
+    if budget is not None or target.has_limits:
         guard(model)
     return model

@@ -158,3 +158,14 @@ def test_a_plugin_that_runs_circuits_one_by_one_gets_a_job_for_each(layer):
     with pytest.raises(ConnectionError) as caught:
         qa.set_backend(layer, OneByOne(3), 100)(doubles(4, 2))
     assert [result is not None for result in caught.value.results] == [True, True, False, False]
+
+
+def test_one_row_without_survivors_does_not_cost_the_others():
+    layer = qa.AffineLayer(2, 2, bias=False, readout="probs", dtype=torch.float64)
+    layer.requires_grad_(False).weight.copy_(torch.diag(torch.tensor([1, 1e-6])))
+    x = torch.tensor([[1.0, 0.5]] * 31 + [[0.0, 1.0]], dtype=torch.float64)
+    with pytest.raises(RuntimeError, match="0 of 100 shots") as caught:
+        qa.set_backend(layer, Hardware(), 100)(x)
+    assert_close(caught.value.estimate.value[:31, 0], torch.ones(31))
+    assert caught.value.estimate.value[31].isnan().all()
+    assert len(caught.value.results) == 32

@@ -106,3 +106,35 @@ def test_set_backend_passes_the_setting_on(screen):
     assert "Hardware" in shown.getvalue()
     with pytest.raises(TypeError, match="progress must be True, False or None"):
         run(Hardware(), progress="yes")
+
+
+@pytest.mark.parametrize("name", ["default.qubit", "lightning.qubit", "default.mixed"])
+def test_a_local_job_moves_the_bar_and_draws_the_same_shots(screen, monkeypatch, name):
+    screen(terminal=False)
+    layer, x, seen = qa.AffineLayer(2, 2).double(), doubles(3, 2), []
+
+    def record(self, attribute, value):
+        vars(self)[attribute] = value
+        if attribute == "done" and value:
+            seen.append((self.status, value))
+
+    def outputs(setting):
+        as_it_is = [lambda tape: ([tape], lambda results: results[0])]
+        return qa.set_backend(layer, name, 500, seed=0, transforms=as_it_is, progress=setting)(x)
+
+    quiet = outputs(False)
+    monkeypatch.setattr(progress.Progress, "__setattr__", record)
+    assert outputs(True).equal(quiet)
+    assert seen[:6] == [(status, n) for status in ("making circuits", "running") for n in (1, 2, 3)]
+
+
+def test_each_cell_of_a_notebook_starts_its_own_thread(screen, monkeypatch):
+    screen(terminal=False)
+    shell, threads = SimpleNamespace(kernel=None), []
+    monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
+    for shell.execution_count in (1, 1, 2):
+        with progress.Progress("device", None):
+            threads.append(progress._watcher)  # noqa: SLF001
+    assert threads[0] is threads[1] is not threads[2]
+    threads[0].join(timeout=60)
+    assert not threads[0].is_alive()

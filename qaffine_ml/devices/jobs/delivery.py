@@ -2,7 +2,7 @@
 
 import warnings
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -39,7 +39,8 @@ class Delivery:
         self._page, self._progress = page, progress
         self._queue: deque[_Job] = deque()
         self._job_id: str | None = None
-        progress.total = len(circuits)
+        self._arrived = 0
+        progress.total, progress.done, progress.status = len(circuits), 0, "running"
 
     def plan(self, budget: Budget | None) -> list[Sequence[int]]:
         """The circuits of each job that has to be sent, once the journal has given what it can.
@@ -53,6 +54,8 @@ class Delivery:
         jobs = [missing[part] for part in split(self._device, circuits, self._shots)]
         if budget is not None:
             check(budget, self._bill(len(missing), len(jobs)))
+        if jobs:
+            self._device.check_access()
         return jobs
 
     def run(
@@ -71,7 +74,7 @@ class Delivery:
         except Exception:
             self._collect_the_rest()
             raise
-        if len(jobs) > 1:
+        if len(jobs) > 1:  # An error in reading the results is no one job's.
             self._job_id = None
         if self._page is not None:
             self._page.close()
@@ -83,16 +86,15 @@ class Delivery:
             error.add_note(f"The job's id on {self._device.name} is {self._job_id}.")
         if others := [job.ticket.id for job in self._queue if job.ticket.id]:
             error.add_note(f"These jobs were left with the provider too: {', '.join(others)}.")
-        arrived = sum(result is not None for result in self.results)
-        if arrived and self._device.runs_circuits and not self._device.exact:
-            error.add_note(f"error.results has {arrived} of {len(self.results)} circuits' results.")
+        arrived, total = self._arrived, len(self.results)
+        if arrived and self._device.runs_circuits and self._shots is not None:
+            error.add_note(f"error.results has {arrived} of {total} circuits' results.")
         if self._page is not None:
-            error.add_note(f"A new run with journal='{self._page.path}' goes on from here.")
+            then = "goes on from here" if arrived < total else "replays the results that it kept"
+            error.add_note(f"A new run with journal='{self._page.path}' {then}.")
 
     def _replay(self, page: Page) -> None:
-        for place, result in page.results().items():
-            self.results[place] = result
-            self._progress.done += 1
+        self._receive(page.results())
         for job_id, places in page.queued():
             self._recover(page, job_id, places)
         self._job_id = None
@@ -141,15 +143,16 @@ class Delivery:
         device, (places, ticket) = self._device, job
         self._job_id = ticket.id
         state = wait(device, ticket, self._progress)
-        if state == FAILED and self._page is not None:
-            self._page.ended(places, state)
-        results = patiently(device, device.fetch, ticket)
+        try:
+            results = patiently(device, device.fetch, ticket)
+        except Exception:
+            if state == FAILED and self._page is not None:
+                self._page.ended(places, state)
+            raise
         whole = len(results) == len(places)  # If not, there is no telling whose they are.
         answered = sum(result is not None for result in results)
         if whole:
-            for place, result in zip(places, results, strict=True):
-                self.results[place] = result
-            self._progress.done += answered
+            self._receive(dict(zip(places, results, strict=True)))
         if self._page is not None:
             self._page.ended(places, state, results if whole else ())
         if not whole or answered < len(places):
@@ -157,6 +160,12 @@ class Delivery:
                 f"The device {device.name} answered {answered} of {len(places)} circuits. Check "
                 "the job with the provider; it was not sent again."
             )
+
+    def _receive(self, results: Mapping[int, Any]) -> None:
+        for place, result in results.items():
+            self.results[place] = result
+            self._arrived += result is not None
+        self._progress.done = self._arrived
 
     def _bill(self, circuits: int, jobs: int) -> Bill:
         return Bill(circuits, circuits * (self._shots or 0), jobs)

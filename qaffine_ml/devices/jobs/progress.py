@@ -7,9 +7,12 @@ for no bar, and a slow one has its bar even while it is blocked in a simulator.
 import sys
 import threading
 import time
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
 
 from tqdm import tqdm
+
+T = TypeVar("T")
 
 PATIENCE = 2.0
 TICK = 0.25
@@ -24,7 +27,7 @@ class Progress:
 
     Attributes:
         total: How many circuits the batch has, once that is known.
-        done: How many of them have been answered.
+        done: How many of them have been made, and later how many have been answered.
         status: What it is waiting for.
     """
 
@@ -62,6 +65,26 @@ class Progress:
             self._bar.set_postfix_str(self.status)
 
 
+def is_watched() -> bool:
+    """Whether the batch that is running may get a bar."""
+    return bool(_watched)
+
+
+def advance(circuits: int) -> None:
+    """For a device that works in this process: so many more circuits of its job are done."""
+    for progress in _watched.copy():
+        progress.done += circuits
+
+
+def counted(circuits: Sequence[T]) -> Iterator[T]:
+    """Circuits that are slow to make, with the bar following."""
+    for progress in _watched.copy():
+        progress.total, progress.done = len(circuits), 0
+    for circuit in circuits:
+        yield circuit
+        advance(1)
+
+
 def _has_audience() -> bool:
     """Whether this is a terminal or a notebook."""
     try:
@@ -69,20 +92,26 @@ def _has_audience() -> bool:
             return True
     except (AttributeError, ValueError):  # There is no stream, or it is closed.
         return False
+    return hasattr(_shell(), "kernel")
+
+
+def _shell() -> Any:
     ipython = sys.modules.get("IPython")
-    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+    return ipython and ipython.get_ipython()
 
 
 def _watch(progress: Progress) -> None:
     global _watcher
     _watched.add(progress)
-    if _watcher is None or not _watcher.is_alive():  # A fork leaves the thread behind.
-        _watcher = threading.Thread(target=_keep_drawing, name="qaffine_ml progress", daemon=True)
+    # A notebook shows a thread's output under the cell that started it, so each cell has its own.
+    name = f"qaffine_ml progress {getattr(_shell(), 'execution_count', 0)}"
+    if _watcher is None or _watcher.name != name or not _watcher.is_alive():  # A fork ends it.
+        _watcher = threading.Thread(target=_keep_drawing, name=name, daemon=True)
         _watcher.start()
 
 
 def _keep_drawing() -> None:
     never = threading.Event()
-    while not never.wait(TICK):
+    while not never.wait(TICK) and _watcher is threading.current_thread():
         for progress in _watched.copy():
             progress.draw()

@@ -49,9 +49,10 @@ def _probe_z(wires: Sequence[int]) -> Any:
 
 def _adjoint_values(device: Any, tapes: Sequence[QuantumScript]) -> list[Tensor]:
     """`qml.execute` would return lightning's values and gradients in single precision."""
+    combine = tuple
     if not is_native(device, tapes):
         pipeline, _ = device.preprocess(_ADJOINT)
-        tapes, _ = pipeline(tapes)
+        tapes, combine = pipeline(tapes)
     numeric, angles = [], []
     for tape in tapes:
         parameters = tape.get_parameters(trainable_only=False)
@@ -60,7 +61,8 @@ def _adjoint_values(device: Any, tapes: Sequence[QuantumScript]) -> list[Tensor]
         ops = list(map(detached, tape.operations))
         numeric.append(QuantumScript(ops, tape.measurements, trainable_params=trained))
     values, jacobians = device.execute_and_compute_derivatives(numeric, _ADJOINT)
-    return [
+    results = [
         with_slopes(float(value), np.ravel(slopes), trained)
         for value, slopes, trained in zip(values, jacobians, angles, strict=True)
     ]
+    return list(combine(results))

@@ -19,6 +19,11 @@ def tilt(tape):
     return [tape.copy(operations=ops)], lambda results: results[0]
 
 
+@qml.transform
+def twice_averaged(tape):
+    return [tape, tape], lambda results: (results[0] + results[1]) / 2
+
+
 class OwnExecute(qml.devices.DefaultQubit):
     def execute(self, circuits, execution_config=None):
         return super().execute(tilt(circuits)[0], execution_config)
@@ -63,6 +68,26 @@ def test_it_takes_shots():
     assert ((estimate.value - noisy).abs() < 5 * estimate.stderr).all()
 
 
+def test_a_seed_keeps_the_transform_and_is_refused_where_it_would_drop_a_subclass():
+    layer, x = qa.AffineLayer(2, 2, dtype=torch.float64), doubles(2, 2)
+    expected = qa.set_backend(layer, "default.qubit", 500, transforms=[tilt], seed=1)(x)
+    assert_close(qa.set_backend(layer, DEVICES["add_noise"](), 500, seed=1)(x), expected)
+    for device in (OwnExecute(), patched(), tilt(OwnExecute())):
+        with pytest.raises(ValueError, match="seed=1 cannot be handed"):
+            qa.set_backend(layer, device, 500, seed=1)
+
+
+def test_a_whole_training_step_is_as_with_transforms():
+    layer = qa.AffineLayer(2, 2, encoding="ansatz", depth=1, dtype=torch.float64)
+    x, g = doubles(2).requires_grad_(), doubles(2)
+
+    def gradients(device, **options):
+        y = qa.set_backend(layer, device, **options)(x)
+        return list(torch.autograd.grad(y, [x, *layer.parameters()], g))
+
+    assert_close(gradients(DEVICES["add_noise"]()), gradients("default.qubit", transforms=[tilt]))
+
+
 @pytest.mark.parametrize(
     ("name", "method"),
     [("default.qubit", "backprop"), ("default.qubit", "adjoint"), ("lightning.qubit", "adjoint")],
@@ -78,3 +103,7 @@ def test_it_keeps_the_simulators_gradients_and_they_see_the_transform(name, meth
     clean = gradient(name, method)
     assert_close(gradient(qml.transforms.cancel_inverses(qml.device(name)), method), clean)
     assert (gradient(tilt(qml.device(name)), method) - clean).norm() > 0.05
+    assert_close(gradient(twice_averaged(qml.device(name)), method), clean)
+    if (name, method) == ("default.qubit", "adjoint"):
+        with pytest.warns(UserWarning, match="does not call the `execute`"):
+            gradient(OwnExecute(), method)

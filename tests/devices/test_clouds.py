@@ -2,6 +2,7 @@
 
 # ruff: noqa: F811 (the fixtures are imported)
 
+import json
 import shutil
 import warnings
 from types import SimpleNamespace
@@ -227,3 +228,43 @@ def test_packing_on_braket(layer, aws):
     assert [task["shots"] for task in aws.tasks] == [1000]
     local = qml.device("braket.local.qubit", wires=100)
     assert_right(qa.set_backend(layer, local, 500, pack=True), x[:2])
+
+
+@pytest.mark.parametrize("provider", ["ionq", "braket", "local"])
+def test_an_execute_of_the_users_is_not_bypassed(layer, cloud, aws, provider):
+    makers = {"ionq": forte, "braket": aws.device}
+    device = makers.get(provider, lambda: qml.device("braket.local.qubit", wires=3))()
+    execute, seen = device.execute, []
+    device.execute = lambda tapes, config: seen.extend(tapes) or execute(tapes, config)
+    assert_right(qa.set_backend(layer, device, 1000), doubles(2, 2))
+    assert len(seen) == 2
+    if provider == "ionq":
+        cloud.drop = True
+        with pytest.raises(requests.ConnectionError):
+            layer(doubles(2))
+        assert (len(cloud.jobs), device.max_retries) == (2, None)
+
+
+def test_a_missing_ionq_key_is_found_before_the_budget_is_charged(layer, monkeypatch):
+    for name in ("PENNYLANE_IONQ_API_KEY", "IONQ_API_KEY"):
+        monkeypatch.delenv(name, raising=False)
+    budget = qa.Budget()
+    with pytest.raises(PermissionError, match="API key"):
+        qa.set_backend(layer, "ionq.qpu", 100, budget=budget)(doubles(2))
+    assert budget.jobs_spent == 0
+
+
+def test_the_bytes_reckoned_for_braket_cover_the_longest_task(aws):
+    gates = [qml.RY(-1.2345678901234567e-05, 101), qml.CNOT([100, 101])] * 1000
+    tapes = [qml.tape.QuantumScript(gates, [qml.counts(wires=range(102))])] * 2
+    aws.properties.paradigm.qubitCount = 102
+    device = open_device(aws.device(102), Options())
+    device.submit(tapes, 100, lambda: None)
+    assert 0.8 < len(json.dumps(aws.tasks[0]["action"])) / device.size(tapes[0]).bytes / 2 <= 1
+    assert 4.9e6 < device.limits.job_bytes < 5e6
+
+
+def test_a_program_set_is_never_below_its_least_total(layer, aws):
+    aws.sets.minimumTotalShots = 101
+    with pytest.raises(ValueError, match="at least 51 shots a circuit"):
+        qa.set_backend(layer, aws.device(), 50)(doubles(2, 2))

@@ -128,3 +128,16 @@ def test_packing_needs_a_width_except_on_a_plain_simulator():
             qa.set_backend(layer, backend, 100, pack=True)
     for backend in ("emulator", "lightning.qubit"):
         assert_close(qa.set_backend(layer, backend, pack=True)(x), y)
+
+
+def test_aer_packs_forty_wires_as_a_matrix_product_state():
+    layer, x, budget = dense(), doubles(13, 2), qa.Budget()
+    y = layer(x)
+    device = qml.device("qiskit.aer", wires=40, method="matrix_product_state", seed_simulator=1)
+    assert_right(qa.set_backend(layer, device, 500, pack=True, budget=budget).estimate(x), y)
+    assert budget.circuits_spent == 1
+
+
+def test_a_simulator_is_not_packed_beyond_what_it_runs_quickly():
+    layer = qa.set_backend(dense(), qml.device("default.mixed", wires=23), 100, pack=True)
+    assert qa.resources(layer, doubles(6, 2)).circuits == 2

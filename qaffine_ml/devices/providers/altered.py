@@ -1,10 +1,17 @@
 """PennyLane's state-vector simulators with something added: a subclass, or a device transform."""
 
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
+import pennylane as qml
+from torch import Tensor
+
+from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.devices.base import Options
+from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.opening import provider
-from qaffine_ml.devices.plugin import Plugin, device_name
+from qaffine_ml.devices.plugin import Plugin, device_name, has_own_execute, innermost
 from qaffine_ml.devices.tapes import STATE_VECTORS, is_shipped
 
 
@@ -17,6 +24,8 @@ class AlteredSimulator(Plugin):
 
     def __init__(self, source: Any, options: Options) -> None:
         super().__init__(source, options)
+        self._only_transformed = not has_own_execute(source, "pennylane_lightning")
+        self.seedable = self._only_transformed
         if not options.transforms:
             self.methods = ("backprop", "adjoint") if self.name == "default.qubit" else ("adjoint",)
 
@@ -24,3 +33,26 @@ class AlteredSimulator(Plugin):
     def claims(cls, source: Any, options: Options) -> bool:
         named = device_name(source) in STATE_VECTORS
         return named and not isinstance(source, str) and not is_shipped(source)
+
+    def open(self, qubits: int | None, seed: int | None) -> Any:
+        """A seed comes only for a job, whose tapes have been through the device's transforms."""
+        given = super().open(qubits, seed)
+        if seed is None:
+            return given
+        precision = {"c_dtype": given.c_dtype} if hasattr(given, "c_dtype") else {}
+        twin = qml.device(self.name, wires=given.wires, seed=seed, **precision)
+        twin.tracker = given.tracker
+        return twin
+
+    def expectations(self, experiments: Sequence[Experiment], method: str) -> Batch[list[Tensor]]:
+        if method == "adjoint" and self._replaces_execute():
+            warnings.warn(
+                f"The adjoint method does not call the `execute` of this {self.name} device, so "
+                "the gradient misses what that does. diff_method='parameter-shift' calls it.",
+                stacklevel=2,
+            )
+        return super().expectations(experiments, method)
+
+    def _replaces_execute(self) -> bool:
+        homes = (device.execute.__module__ for device in (self.given, innermost(self.given)))
+        return not all(home.startswith(("pennylane.", "pennylane_lightning.")) for home in homes)

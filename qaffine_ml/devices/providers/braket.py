@@ -5,6 +5,7 @@ a failed task again. So it serves only exact results, a local device with `paral
 subclass. The plugin has no public way to its device or its settings, hence `_setting`.
 """
 
+import math
 import os
 import time
 from collections.abc import Sequence
@@ -14,18 +15,28 @@ from typing import Any, NamedTuple
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from qaffine_ml.devices.base import DONE, FAILED, Limits, Options, Seeds, Ticket
+from qaffine_ml.devices.base import DONE, FAILED, Limits, Options, Seeds, Size, Ticket
 from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.gates import Circuits
 from qaffine_ml.devices.histogram import Histogram
 from qaffine_ml.devices.opening import provider
-from qaffine_ml.devices.plugin import Plugin, device_name, innermost, retries_warning
+from qaffine_ml.devices.plugin import (
+    Plugin,
+    device_name,
+    has_own_execute,
+    innermost,
+    retries_warning,
+)
 
 _ENDS = {"COMPLETED": DONE, "FAILED": FAILED, "CANCELLED": FAILED}
 _PROGRAM_SET = "braket.ir.openqasm.program_set"
 # Devices do not state these. They are Amazon's quotas, by the maker in the device's ARN.
 _GATES = {"rigetti": 20_000, "aqt": 2_000}
 _GATE_SHOTS_ON_DEMAND = {"ionq": 1_000_000}
+# A little under the 5 MB of a task. In its OpenQASM, which is JSON within JSON: the longest line
+# of a gate without its angles, an angle, the line that measures a qubit, and a program's heading.
+_BYTES = 4_990_000
+_GATE_BYTES, _ANGLE_BYTES, _QUBIT_BYTES, _CIRCUIT_BYTES = 22, 18, 44, 300
 _QUEUED = 10
 
 
@@ -47,7 +58,7 @@ class Braket(Plugin):
         self.needs_shots = not self.simulated
         device = innermost(self.given)
         parallel = getattr(device, "parallel", False)
-        subclassed = device is not None and not type(device).__module__.startswith("braket.")
+        subclassed = has_own_execute(self.given, "braket")
         self._direct = not subclassed and not (self.simulated and parallel)
         if self.simulated:
             self.limits = replace(self.limits, job_circuits=None if parallel else 1)
@@ -74,6 +85,12 @@ class Braket(Plugin):
             noise and str(noise),
             "errorMitigation" in parameters,
         ]
+
+    def size(self, circuit: QuantumScript) -> Size:
+        gates = len(circuit.operations)
+        angles = sum(gate.num_params for gate in circuit.operations)
+        length = gates * _GATE_BYTES + angles * _ANGLE_BYTES + circuit.num_wires * _QUBIT_BYTES
+        return Size(gates, length + _CIRCUIT_BYTES)
 
     def native(self, circuits: Circuits, shots: int | None) -> Batch[Sequence[Any]]:
         def tracked(results: Sequence[Any]) -> Sequence[Any]:
@@ -178,6 +195,8 @@ def _limits(device: Any) -> Limits:
         schemes = getattr(getattr(properties, "provider", None), "errorMitigation", None) or {}
         least = max([least, *(scheme.minimumShots for scheme in schemes.values())])
     sets = properties.action.get(_PROGRAM_SET)
+    if sets and (total := getattr(sets, "minimumTotalShots", None)):
+        least = max(least, math.ceil(total / 2))  # One circuit alone goes as a plain task.
     maker = getattr(machine, "arn", "").partition("/qpu/")[2].partition("/")[0]
     # The plugin, too, has several tasks wait at once for program sets and for `parallel=True`.
     queued = (_setting(device, "max_parallel") or _QUEUED) if sets or device.parallel else 1
@@ -189,6 +208,7 @@ def _limits(device: Any) -> Limits:
         most_shots=most,
         job_circuits=sets.maximumExecutables if sets else 1,
         job_shots=sets.maximumTotalShots if sets else None,
+        job_bytes=_BYTES,
         queued=queued,
     )
 

@@ -6,18 +6,24 @@ subclass, which may have changed it, still goes through it.
 """
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import pennylane as qml
 import requests
 from pennylane.tape import QuantumScript
 
 from qaffine_ml.devices.base import DONE, FAILED, Options, Seeds, Size, Ticket
 from qaffine_ml.devices.histogram import Histogram
 from qaffine_ml.devices.opening import provider
-from qaffine_ml.devices.plugin import Plugin, device_name, innermost, retries_warning
+from qaffine_ml.devices.plugin import (
+    Plugin,
+    device_name,
+    has_own_execute,
+    innermost,
+    retries_warning,
+)
 
 _MACHINE_BY_NAME = "forte-1"
 _RETIRED = ("qpu", "qpu.harmony", "qpu.aria-1", "qpu.aria-2")
@@ -77,6 +83,9 @@ class IonQ(Plugin):
         lengths = [_ROTATION_BYTES * gate.num_params or _GATE_BYTES for gate in circuit.operations]
         return Size(len(lengths), sum(lengths) + _CIRCUIT_BYTES)
 
+    def check_access(self) -> None:
+        _client(innermost(self.open(1, None)), 0)  # It raises if there is no API key.
+
     def submit(self, circuits: Sequence[QuantumScript], shots: int | None, seeds: Seeds) -> Ticket:
         from pennylane_ionq.api_client import Job
 
@@ -84,9 +93,9 @@ class IonQ(Plugin):
         device = copy.copy(job.device)  # It gathers the request in itself.
         # By default the client posts a job again when the connection drops, even if it arrived.
         device.max_retries = device.max_retries or 0
-        if not type(device).__module__.startswith("pennylane_ionq."):
-            device.sharpen = None
-            return Ticket(None, self.execute(qml.devices.LegacyDeviceFacade(device), circuits))
+        if has_own_execute(self.given, "pennylane_ionq"):
+            with _set_for_a_job(job.device, max_retries=device.max_retries, sharpen=None):
+                return Ticket(None, self.execute(self.given, circuits))
         device.reset(circuits_array_length=len(circuits))
         for index, tape in enumerate(circuits):
             device.batch_apply(tape.operations, index, rotations=tape.diagonalizing_gates)
@@ -142,6 +151,17 @@ class IonQ(Plugin):
     def _job(self, tapes: Sequence[QuantumScript], shots: int | None) -> _Job:
         assert shots is not None
         return _Job(innermost(self.open(max(tape.num_wires for tape in tapes), None)), tapes, shots)
+
+
+@contextmanager
+def _set_for_a_job(device: Any, **settings: Any) -> Iterator[None]:
+    """On the user's own object, since a copy would lose what they have wrapped around it."""
+    before = {name: getattr(device, name) for name in settings}
+    vars(device).update(settings)
+    try:
+        yield
+    finally:
+        vars(device).update(before)
 
 
 def _client(device: Any, retries: int) -> Any:

@@ -19,4 +19,4 @@ class Mixed(Plugin):
         return device_name(source) == "default.mixed"
 
     def machine(self) -> Any:
-        return getattr(self.given, "readout_err", None)
+        return [super().machine(), getattr(self.given, "readout_err", None)]

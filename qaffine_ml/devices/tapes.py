@@ -82,7 +82,9 @@ def describe(tape: QuantumScript) -> list[Any]:
 
 def _described(value: Any) -> Any:
     if isinstance(value, Operator):
-        settings = {name: _described(item) for name, item in value.hyperparameters.items()}
+        # Those of a CNOT say nothing more, and change with PennyLane's version.
+        hyperparameters = {} if value.name == "CNOT" else value.hyperparameters
+        settings = {name: _described(item) for name, item in hyperparameters.items()}
         return [value.name, _described(value.wires), list(map(_described, value.data)), settings]
     if isinstance(value, qml.wires.Wires):
         return list(map(str, value))

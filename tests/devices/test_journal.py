@@ -12,6 +12,7 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
+import pennylane as qml
 import pytest
 import torch
 from fake_devices import Hardware, Service, raising
@@ -98,6 +99,53 @@ def test_an_interrupted_run_ends_as_an_unbroken_one(tmp_path, journal, seed, fau
     assert len(service.sent) == jobs
 
 
+def tiled_and_calibrated():
+    layers = qa.AffineLayer(4, 2), qa.AffineLayer(2, 2)
+    return nn.Sequential(*layers), {"pack": True, "mitigation": "calibrate"}
+
+
+def amplified():
+    """A pilot's shots decide the circuits that follow it."""
+    return qa.AffineSequence(qa.AffineLayer(2, 2), amplification="final"), {}
+
+
+def shifted():
+    return qa.AffineLayer(2, 2, encoding="ansatz", depth=1, readout="expval"), {}
+
+
+@pytest.mark.parametrize("make", [tiled_and_calibrated, amplified, shifted])
+def test_a_restart_pays_for_the_rest_alone_whatever_the_options(tmp_path, journal, make):
+    def script(service, budget, **more):
+        torch.manual_seed(0)
+        model, options = make()
+        x = torch.randn(2, 4 if options else 2)
+        shots = qa.resources(qa.set_backend(model, "emulator"), x).shots_for(0.02)
+        qa.set_backend(model, service, shots, budget=budget, **options, **more)
+        optimiser = torch.optim.Adam(model.parameters(), 0.1)
+        for _ in range(2):
+            model(x).square().sum().backward()
+            optimiser.step()
+        return torch.cat([p.detach().ravel() for p in model.parameters()])
+
+    whole = qa.Budget()
+    unbroken = script(Service(tmp_path / "unbroken", qubits=6), whole)
+    service, first = Service(tmp_path / "jobs", qubits=6), qa.Budget()
+    service.polls = [*[None] * (whole.jobs_spent - 2), raising(KeyboardInterrupt())]
+    with pytest.raises(KeyboardInterrupt):
+        script(service, first, journal=journal)
+    rest = qa.Budget(shots=whole.shots_spent - first.shots_spent)
+    assert torch.equal(script(service, rest, journal=restarted(journal)), unbroken)
+    assert (rest.jobs_spent, rest.shots_spent) == (1, rest.shots)
+
+
+def test_a_script_that_makes_other_circuits_is_told_once(layer, journal):
+    qa.set_backend(layer, Hardware(), 100, journal=journal)(doubles(2))
+    qa.set_backend(layer, Hardware(), 100, journal=restarted(journal))
+    with pytest.warns(UserWarning, match="none for this run's first circuits") as caught:
+        layer(layer(doubles(2)))
+    assert sum("journal" in str(warning.message) for warning in caught) == 1
+
+
 def test_a_replay_is_not_refused_by_the_budget(tmp_path, journal):
     service = Service(tmp_path / "jobs")
     first = train(service, journal=journal)
@@ -135,6 +183,7 @@ def test_a_simulator_with_shots_is_replayed(layer, journal, name):
     assert not torch.equal(layer(x), first)
 
 
+@pytest.mark.filterwarnings("ignore:The journal .* has results of an earlier run")
 def test_only_equal_circuits_on_the_same_machine_are_replayed(layer, journal):
     x = doubles(3, 2)
 
@@ -149,6 +198,8 @@ def test_only_equal_circuits_on_the_same_machine_are_replayed(layer, journal):
     assert paid(x[:1] * (1 + 1e-15)) == 0
     assert paid(x[:1] + 1e-6) == paid(x[:1], shots=101) == paid(x[:1], seed=1) == 1
     assert paid(x[:1], backend="default.qubit") == 1
+    assert paid(x[:1], backend=qml.device("default.mixed")) == 0
+    assert paid(x[:1], backend=type("Noisier", (qml.devices.DefaultMixed,), {})()) == 1
 
 
 def test_a_call_that_failed_is_made_again_for_the_rest_alone(layer, tmp_path, journal):

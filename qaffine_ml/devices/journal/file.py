@@ -82,6 +82,10 @@ class Journal:
             ).fetchone()
         return count > len(self._used)
 
+    def is_untouched(self) -> bool:
+        """Whether it has records, and this process has had none."""
+        return not self._used and self.has_unused()
+
     def find(self, keys: Sequence[str]) -> list[Record | None]:
         """For each key a record of its own that this process has not used, if there is one."""
         with self._open() as database:

@@ -29,6 +29,13 @@ class Page:
         self._keys = [key_of([device.name, shots, stream, device.fingerprint(c)]) for c in circuits]
         found = enumerate(journal.find(self._keys))
         self._records = {place: record for place, record in found if record is not None}
+        if not self._records and journal.is_untouched():
+            warnings.warn(
+                f"The journal {journal.path} has results of an earlier run, but none for this "
+                "run's first circuits, which are paid for anew. A replay needs the same weights, "
+                "inputs, shots and device. Call torch.manual_seed before making the model.",
+                stacklevel=2,
+            )
 
     def results(self) -> dict[int, Any]:
         """Those that earlier runs received."""
@@ -44,7 +51,7 @@ class Page:
         jobs = []
         for pairs in members.values():
             first, _ = pairs[0]
-            if len(pairs) == first.job_size:
+            if sorted(record.position for record, _ in pairs) == list(range(first.job_size)):
                 jobs.append((str(first.job_id), [place for _, place in sorted(pairs)]))
             else:
                 warnings.warn(

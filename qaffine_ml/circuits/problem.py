@@ -51,6 +51,7 @@ class Problem:
         embedding: If given, it maps a row of x to the state that the steps act on.
         amplification: The kind that a layer asks for, if any.
         tile: The rows and columns of the tiles to cut a single dense step into, if any.
+        balanced: Whether the steps are already in the units that `balancing` chose.
     """
 
     x: Tensor
@@ -59,6 +60,7 @@ class Problem:
     embedding: Callable[[Tensor], Block] | None = None
     amplification: str | None = None
     tile: tuple[int, int] | None = None
+    balanced: bool = False
 
     @property
     def width(self) -> int:

@@ -12,7 +12,7 @@ from qaffine_ml.gradients.pullback import pullback
 from qaffine_ml.nn.settings import Settings
 
 
-class _Circuits(torch.autograd.Function):
+class SliceBySlice(torch.autograd.Function):
     """Under `torch.vmap`, one call for each slice."""
 
     @classmethod
@@ -32,7 +32,7 @@ class _Circuits(torch.autograd.Function):
         )
 
 
-class Forward(_Circuits):
+class Forward(SliceBySlice):
     """y (if it was measured), then the fields of the estimate. Only y has a gradient."""
 
     @staticmethod
@@ -64,7 +64,7 @@ class Forward(_Circuits):
         return None, None, None, *grads
 
 
-class _Backward(_Circuits):
+class _Backward(SliceBySlice):
     """A function of its own, so that differentiating it again raises instead of giving zero."""
 
     @staticmethod

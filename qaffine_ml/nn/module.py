@@ -64,7 +64,7 @@ class QuantumModule(nn.Module, ABC):
         problem = self._problem(x, fresh_steps(self))
         self._check_finite(problem)
         if len(problem.x):
-            estimate = estimated(self._settings, problem)
+            estimate = estimated(self._settings, self._balanced(problem))
         else:
             empty = closed_form(self._settings, problem).detach()
             estimate = Estimate(empty, empty, empty.real.sum(1))
@@ -80,7 +80,8 @@ class QuantumModule(nn.Module, ABC):
         problem = self._problem(x, fresh_steps(self))
         self._check_finite(problem)
         with off_the_record():
-            circuits = self._settings.quote(problem).for_export() if len(problem.x) else []
+            quote = self._settings.quote(self._balanced(problem))
+            circuits = quote.for_export() if len(problem.x) else []
             return [
                 qml.tape.QuantumScript(as_gates(circuit), [qml.probs(wires=circuit.measured)])
                 for circuit in circuits
@@ -104,15 +105,21 @@ class QuantumModule(nn.Module, ABC):
         if not checked_later:
             self._check_finite(problem)
         if dry_run is None or not len(problem.x):
-            output = choose_route(settings, problem)(settings, problem)
+            route = choose_route(settings, problem)
+            output = route(settings, problem if route is closed_form else self._balanced(problem))
         else:
+            asked = self._balanced(problem)
             with off_the_record():
-                y = problem.output()
+                y = asked.output()
                 output = settings.readout.exact(y.clone())
-            dry_run.append(Traced(self, settings, problem, settings.needs_signs(problem), y))
+            dry_run.append(Traced(self, settings, asked, settings.needs_signs(asked), y))
         if checked_later and not is_finite(output):
             self._check_finite(problem)
         return like_input(output, x, problem)
+
+    def _balanced(self, problem: Problem) -> Problem:
+        """The same map in the units that its circuit runs in."""
+        return problem
 
     def _exported(self, x: Tensor) -> Tensor:
         """The output as plain torch operations, without the checks that look at values."""

@@ -11,8 +11,9 @@ from pennylane.operation import Operator
 
 from qaffine_ml._checks import check_choice
 from qaffine_ml.circuits.amplification import AMPLIFICATIONS
-from qaffine_ml.circuits.problem import WEIGHTINGS, Step
+from qaffine_ml.circuits.problem import WEIGHTINGS, Problem, Step
 from qaffine_ml.devices.backend import Backend
+from qaffine_ml.nn.balance import Balancer
 from qaffine_ml.nn.layer import AffineLayer
 from qaffine_ml.nn.module import (
     QuantumModule,
@@ -36,6 +37,8 @@ class AffineSequence(QuantumModule):
         weighting: `"optimal"`, or the paper's `"hadamard"`.
         amplification: `None`, `"final"`, `"interleaved"` or `"fixed-point"`. A pilot run, with a
             quarter of the shots, measures the amplitude that the rounds are fitted to.
+        balance: Run dense and diagonal steps in diagonal units, chosen from the parameters, in
+            which a convergent iteration keeps its success probability. The output stays the same.
         readout: As in `AffineLayer`.
         observables: As in `AffineLayer`.
         backend: As in `AffineLayer`.
@@ -53,11 +56,14 @@ class AffineSequence(QuantumModule):
         ```
     """
 
+    _balancer: Balancer | None = None
+
     def __init__(
         self,
         *layers: AffineLayer,
         weighting: str = "optimal",
         amplification: str | None = None,
+        balance: bool = False,
         readout: str = "amplitudes",
         observables: Sequence[Operator] | None = None,
         backend: Any = "lightning.qubit",
@@ -70,6 +76,9 @@ class AffineSequence(QuantumModule):
         check_choice("weighting", weighting, WEIGHTINGS)
         check_choice("amplification", amplification, AMPLIFICATIONS)
         _check_layers(layers)
+        if balance not in (True, False):
+            raise TypeError(f"balance must be True or False; got {balance!r}.")
+        self._balancer = Balancer() if balance else None
         # A layer that repeats is stored once, under its first position: no checkpoint holds the
         # same tensor twice, which safetensors would refuse.
         names: dict[AffineLayer, str] = {}
@@ -108,9 +117,10 @@ class AffineSequence(QuantumModule):
         return (getattr(self, name) for name in self._order)
 
     def extra_repr(self) -> str:
+        balance = "balance=True, " if self._balancer else ""
         return (
             f"steps={len(self)}, weighting={self._settings.weighting!r}, "
-            f"amplification={self._settings.amplification!r}, {super().extra_repr()}"
+            f"amplification={self._settings.amplification!r}, {balance}{super().extra_repr()}"
         )
 
     def _steps(self) -> tuple[Step, ...]:
@@ -118,8 +128,12 @@ class AffineSequence(QuantumModule):
         if layers != self._layers_seen:  # One was replaced, perhaps by one with equal parameters.
             self._layers_seen, embedding = layers, settings_of(self[0]).embedding
             self._settings = replace(self._settings, embedding=embedding, snapshot=Snapshot())
+            self._balancer = self._balancer and Balancer()
         steps = {layer: fresh_steps(layer)[0] for layer in dict.fromkeys(self)}
         return tuple(steps[layer] for layer in self)
+
+    def _balanced(self, problem: Problem) -> Problem:
+        return self._balancer(problem) if self._balancer else problem
 
     def _dtype(self, steps: Sequence[Step]) -> torch.dtype | None:
         dtypes = (input_dtype(layer, [step]) for layer, step in zip(self, steps, strict=True))

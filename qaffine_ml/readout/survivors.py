@@ -8,6 +8,7 @@ from scipy.special import chdtri
 from torch import Tensor
 
 from qaffine_ml._tensors import nonzero, norm, squared
+from qaffine_ml.circuits.balancing import can_balance
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.circuits.tiling import noise_scale
 from qaffine_ml.readout.base import Estimate, parts_of
@@ -37,7 +38,10 @@ def check_survivors(
     if survivors > few - 0.5:
         return
     factor = 10 ** math.ceil(math.log10(2 * FEW_SURVIVORS / max(1, survivors)))
-    advice = f"Use shots={total * factor:,}, use amplification, or train with success_penalty."
+    advice = (
+        f"Use shots={total * factor:,}, give a sequence balance=True or amplification, or train "
+        "with success_penalty."
+    )
     if survivors < 0.5:
         message = (
             f"0 of {shots:,} shots of a circuit survived post-selection: its success probability "
@@ -71,7 +75,8 @@ def warn_if_drowned(y: Estimate, problem: Problem, shots: int) -> None:
     elif signal > 1e-15 * noise:
         success = float(squared(norm(output) / nonzero(noise_scale(problem))).max())
         needed = 10 ** math.ceil(math.log10(10 * shots) + 2 * math.log10(noise / signal))
-        cure = "balance=True or amplification" if len(problem.steps) > 1 else "success_penalty"
+        cure = "amplification" if len(problem.steps) > 1 else "success_penalty"
+        cure = f"balance=True or {cure}" if can_balance(problem) else cure
         advice = (
             f"Its success probability is about 1e{round(math.log10(success))}. Use "
             f"shots={needed:,}, or raise that probability with {cure}."

@@ -274,6 +274,9 @@ def spoil_a_result(path):
         (lambda path: path.write_bytes(path.read_bytes()[:80]), "is damaged"),
         (lambda path: overwrite(path, 4096, 4096), "is damaged"),
         (lambda path: execute(path, "DROP TABLE jobs"), "is damaged"),
+        (lambda path: execute(path, "ALTER TABLE jobs RENAME sent TO other"), "is damaged"),
+        (lambda path: overwrite(path, path.read_bytes().index(b"CREATE"), 2), "is damaged"),
+        (lambda path: execute(path, "INSERT INTO notes VALUES ('a', x'00')"), "is damaged"),
         (spoil_a_result, "is damaged"),
     ],
 )

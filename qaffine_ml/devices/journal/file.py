@@ -13,9 +13,11 @@ FORMAT = 0  # A draft: no release reads it.
 
 _MAGIC = b"SQLite format 3\0"
 _APPLICATION = b"QAFJ"
-_SCHEMA = (
+_HEADER = (
     f"PRAGMA application_id = {int.from_bytes(_APPLICATION)}",
     f"PRAGMA user_version = {FORMAT}",
+)
+_SCHEMA = (
     """CREATE TABLE jobs (
         number INTEGER PRIMARY KEY, device TEXT NOT NULL, id TEXT, circuits INTEGER NOT NULL,
         shots INTEGER, state TEXT NOT NULL, sent TEXT NOT NULL DEFAULT CURRENT_TIMESTAMP)""",
@@ -23,7 +25,7 @@ _SCHEMA = (
         number INTEGER PRIMARY KEY, job INTEGER NOT NULL REFERENCES jobs,
         position INTEGER NOT NULL, key TEXT NOT NULL, result BLOB)""",
     "CREATE INDEX circuits_by_key ON circuits (key)",
-    "CREATE TABLE notes (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
+    "CREATE TABLE notes (key TEXT PRIMARY KEY, value BLOB NOT NULL)",
 )
 # Results come before circuits that are still queued, and either kind in the order of sending.
 _RECORDS = """
@@ -31,6 +33,7 @@ _RECORDS = """
     FROM circuits c JOIN jobs j ON c.job = j.number
     WHERE c.key = ? AND (c.result IS NOT NULL OR j.state = 'sent')
     ORDER BY c.result IS NULL, c.number"""
+_BLOBS = "SELECT result FROM circuits WHERE result IS NOT NULL UNION ALL SELECT value FROM notes"
 
 # For each file, the circuits whose results this process has had. All its models share them.
 _USED: dict[Path, set[int]] = {}
@@ -62,13 +65,12 @@ class Journal:
             if verdict != "ok":
                 raise self._refusal("is damaged")
             try:
-                database.execute(_RECORDS, ("",))
-                for (value,) in database.execute("SELECT value FROM notes"):
-                    json.loads(value)
-                for (result,) in database.execute("SELECT result FROM circuits"):
-                    if result is not None:
-                        zlib.decompress(result)  # It ends in a checksum.
-            except (sqlite3.OperationalError, zlib.error, TypeError, ValueError) as error:
+                tables = database.execute("SELECT sql FROM sqlite_master WHERE sql IS NOT NULL")
+                if not {_words(sql) for (sql,) in tables} >= set(map(_words, _SCHEMA)):
+                    raise self._refusal("is damaged (its tables were changed)")
+                for (stored,) in database.execute(_BLOBS):
+                    zlib.decompress(stored)  # It ends in a checksum.
+            except (sqlite3.OperationalError, zlib.error, TypeError) as error:
                 raise self._refusal(f"is damaged ({error})") from error
         if not (os.access(self.path, os.W_OK) and os.access(self.path.parent, os.W_OK)):
             raise PermissionError(f"The journal {self.path} or its folder cannot be written to.")
@@ -130,11 +132,11 @@ class Journal:
         with self._open() as database:
             found = database.execute(find, (key,)).fetchone()
         if found is None:
-            value = json.dumps(make())
+            value = zlib.compress(json.dumps(make()).encode())
             with self._open() as database:
                 database.execute("INSERT OR IGNORE INTO notes VALUES (?, ?)", (key, value))
                 found = database.execute(find, (key,)).fetchone()
-        return json.loads(found[0])
+        return json.loads(zlib.decompress(found[0]))
 
     @property
     def _used(self) -> set[int]:
@@ -153,12 +155,12 @@ class Journal:
                 database.execute("BEGIN IMMEDIATE")
                 if self.path.stat().st_size == 0:
                     self._used.clear()
-                    for statement in _SCHEMA:
+                    for statement in _HEADER + _SCHEMA:
                         database.execute(statement)
                 yield database
         except sqlite3.OperationalError as error:
             raise OSError(f"The journal {self.path} cannot be used: {error}.") from error
-        except sqlite3.DatabaseError as error:
+        except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
             raise self._refusal(f"is damaged ({error})") from error
 
     def _check_header(self) -> None:
@@ -180,3 +182,7 @@ class Journal:
         return ValueError(
             f"journal='{self.path}' {why}. It was left as it is. Give the path of another file."
         )
+
+
+def _words(statement: str) -> tuple[str, ...]:
+    return tuple(statement.split())

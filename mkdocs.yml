@@ -12,6 +12,7 @@ nav:
   - Layers and encodings: layers.md
   - Sequences: sequences.md
   - Hardware and shots: hardware.md
+  - The journal: journal.md
   - Examples: examples.md
   - The paper and our departures: paper.md
   - Benchmarks: benchmarks.md

@@ -1,5 +1,6 @@
 """Let PennyLane's autograd interface differentiate what we compute in torch."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import pennylane as qml
 import torch
 from torch import Tensor
 
-from qaffine_ml._tensors import as_tensor, to_numpy
+from qaffine_ml._tensors import as_tensor, precise, to_numpy
 
 
 def is_trainable(value: Any) -> bool:
@@ -23,6 +24,13 @@ def is_trainable(value: Any) -> bool:
             f"qaffine_ml takes NumPy arrays and torch tensors; got a {interface} array."
         )
     return interface == "autograd" and qml.math.requires_grad(value)
+
+
+def product(values: Sequence[Any]) -> Any:
+    """That of arrays from any interfaces, in the interface of the trainable ones."""
+    bridge = Bridge(values)
+    result = math.prod(precise(tensor) for tensor in bridge.tensors)
+    return bridge.back([torch.as_tensor(result)])[0]
 
 
 class Bridge:

@@ -22,6 +22,11 @@ from qaffine_ml.synthesis.multiplexers import multiplexer
 from qaffine_ml.synthesis.states import prepare
 
 
+def has_faint_term(terms: Tensor) -> bool:
+    """Whether a term is above zero, but below 1e-9 of the sum of its row."""
+    return bool(((terms > 0) & (terms < 1e-9 * terms.sum(1, keepdim=True))).any())
+
+
 class Weighting(ABC):
     """The select register, on the first wires, for terms of shape (rows, 1 + biases).
 
@@ -84,6 +89,10 @@ class Optimal(Weighting):
         self.merged = (
             root(shares / shares.sum()) if shares.any() else torch.eye(len(shares))[0].double()
         )
+        if terms.requires_grad and has_faint_term(terms):
+            # The angles between faint weights would lose the gradient's digits. Any weights give
+            # the same y, and to first order the same λ, so these can stay where they are.
+            self.merged = self.merged.detach()
         if self.biases > 3:
             self.select = range(self.biases.bit_length())
             self.flag = self.select.stop

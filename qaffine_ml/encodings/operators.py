@@ -22,10 +22,16 @@ class OperatorEncoding(Encoding):
         operator: The operator.
         register: The labels that it would call the data wires, in order.
         prepares: Keep the first column alone: the state that the operator makes from |0…0⟩.
+        spare_ancillas: How many ancillas it would take at values where it is not unitary.
     """
 
     def __init__(
-        self, operator: Operator, register: Sequence[Hashable], *, prepares: bool = False
+        self,
+        operator: Operator,
+        register: Sequence[Hashable],
+        *,
+        prepares: bool = False,
+        spare_ancillas: int = 0,
     ) -> None:
         size = 2 ** len(register)
         # As a pytree: some operators deep-copy themselves when rebound, which torch refuses.
@@ -36,6 +42,7 @@ class OperatorEncoding(Encoding):
             operator = qml.pytrees.unflatten([qml.math.unwrap([v])[0] for v in leaves], tree)
         self._operator = operator
         self._register = tuple(register)
+        self.spare_ancillas = spare_ancillas
 
     def gates(self, ancilla_wires: Wires, data_wires: Wires) -> list[Operator]:
         operator = self._operator
@@ -49,9 +56,15 @@ class OperatorEncoding(Encoding):
 
 
 class _OperatorBlock(Block):
-    def __init__(self, encoding: Encoding) -> None:
+    encoding: OperatorEncoding
+
+    def __init__(self, encoding: OperatorEncoding) -> None:
         super().__init__(encoding)
         self.prepares = self.shape[1] == 1
+
+    @property
+    def spare_ancillas(self) -> int:
+        return self.encoding.spare_ancillas
 
 
 class Embedding(Encoding):

@@ -21,6 +21,7 @@ from qaffine_ml.synthesis.tangents import off_zero
 from qaffine_ml.template.arguments import read_arguments
 from qaffine_ml.template.guards import refusing_nan
 from qaffine_ml.template.recipe import Recipe
+from qaffine_ml.template.registers import read_wires
 
 
 class Affine(Operation):
@@ -31,9 +32,10 @@ class Affine(Operation):
     Transformations in Quantum Circuits", arXiv:2412.09714.
 
     Args:
-        x: A vector of any length and norm, or an operator that prepares a state.
-        steps: Pairs (A, b). A is a matrix of any shape and norm, a unitary operator, or an
-            `Encoding`. b is a vector or `None`.
+        x: A vector of any length and norm, or an operator that prepares a state, times an
+            optional scalar.
+        steps: Pairs (A, b). A is a matrix of any shape and norm, a unitary operator, a sum of
+            Paulis or an `Encoding`. b is a vector, a preparation like that for x, or `None`.
         wires: The ancillas, then the data wires. By default `range` of as many as are needed.
         weighting: `"optimal"` gives the highest success probability. `"hadamard"` is the paper's
             circuit: wire j is the branch qubit of bias j, and reads 1 where that bias is
@@ -69,7 +71,7 @@ class Affine(Operation):
         amplification: str | None = None,
         amplitude: float | Sequence[float] | None = None,
     ) -> None:
-        labels = None if wires is None else Wires(wires).tolist()
+        labels = read_wires(wires)
         x, parsed = read_arguments(x, steps, labels)
         with QueuingManager.stop_recording():
             recipe, data = Recipe.split(x, parsed, weighting, amplification, amplitude)

@@ -3,58 +3,67 @@
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 import torch
 from pennylane.operation import Operator
+from pennylane.pauli import PauliSentence, PauliWord
 
 from qaffine_ml._checks import check_finite
-from qaffine_ml._interfaces import is_trainable
-from qaffine_ml._tensors import as_tensor, gathered, qubits_for
+from qaffine_ml._interfaces import is_trainable, product
+from qaffine_ml._tensors import as_tensor, gathered
 from qaffine_ml.circuits.problem import Step
 from qaffine_ml.encodings.base import Encoding
 from qaffine_ml.encodings.block import Block, block_of
 from qaffine_ml.encodings.dense.block import DenseEncoding
 from qaffine_ml.encodings.operators import OperatorEncoding
+from qaffine_ml.encodings.pauli import PauliEncoding, on_register
+from qaffine_ml.template.registers import Registers
+
+Pair = tuple[Any, Any]
+
+# Up to this many qubits, a `qml.StatePrep` on some of them is spread out to a vector on all.
+_FEW_QUBITS = 10
 
 
 def read_arguments(x: Any, steps: Any, wires: Sequence[Hashable] | None) -> tuple[Any, list[Step]]:
-    """x as a vector, and the steps. An operator for x becomes a first step from the vector (1).
+    """x as a vector, and the steps. An operator for x becomes a first step from its factor.
 
     Trainable arrays stay in their own interface.
     """
     pairs = _pairs(steps)
-    operators = [item for item in (x, *(a for a, _ in pairs)) if isinstance(item, Operator)]
-    for operator in operators:
-        qml.QueuingManager.remove(operator)
-    labels = qml.wires.Wires.all_wires([operator.wires for operator in operators]).tolist()
+    for item in (x, *(item for pair in pairs for item in pair)):
+        if isinstance(item, Operator):
+            qml.QueuingManager.remove(item)
     with qml.QueuingManager.stop_recording():
-        return _read(x, pairs, labels, wires)
+        x = x if isinstance(x, Operator) else _array("x", x, 1)
+        return _read(x, _with_arrays(pairs), wires)
 
 
-def _read(
-    x: Any,
-    pairs: Sequence[tuple[Any, Any]],
-    labels: list[Hashable],
-    wires: Sequence[Hashable] | None,
-) -> tuple[Any, list[Step]]:
-    result = []
+def _read(x: Any, pairs: list[Pair], wires: Sequence[Hashable] | None) -> tuple[Any, list[Step]]:
+    widths = [_first_width(x, pairs)]
+    for a, _ in pairs:
+        widths.append(widths[-1] if _has_wires(a) else a.shape[0])
+    placed = [(x, widths[0])]
+    placed += [(item, n) for pair, n in zip(pairs, widths[1:], strict=True) for item in pair]
+    registers = Registers(((item, n) for item, n in placed if _has_wires(item)), wires)
+
+    steps, width = [], widths[0]
     if isinstance(x, Operator):
-        register = _register(labels, wires, _first_width(pairs))
+        register = registers.of(width)
+        x, preparation = _prepared("x", x, register)
+        steps += [] if preparation is None else [Step(preparation)]
         width = 2 ** len(register)
-        if isinstance(x, qml.StatePrep) and x.batch_size is None:
-            vector = x.state_vector(register)  # Our loading is cheaper and has a finite gradient.
-            x = _array("x", qml.math.reshape(vector.toarray() if x.is_sparse else vector, (-1,)), 1)
-        else:
-            result.append(Step(block_of(OperatorEncoding(x, register, prepares=True))))
-            x = torch.ones(1, dtype=torch.float64)
-    else:
-        x = _array("x", x, 1)
-        width = len(x)
 
+    # What several steps share is read once, and so synthesised once.
     blocks: dict[tuple[int, int], Block] = {}
+    biases: dict[tuple[int, int], tuple[Any, Block | None]] = {}
     for i, (a, b) in enumerate(pairs):
         if (id(a), width) not in blocks:
-            blocks[id(a), width] = block_of(_encoding(f"A of steps[{i}]", a, labels, wires, width))
+            encoding = _operator(a, registers.of(width)) if _has_wires(a) else a
+            for key, value in encoding.parameters.items():
+                check_finite(f"Parameter {key!r} in A of steps[{i}]", as_tensor(key, value))
+            blocks[id(a), width] = block_of(encoding)
         block = blocks[id(a), width]
         if block.shape[1] != width:
             raise ValueError(
@@ -62,17 +71,13 @@ def _read(
                 f"{width} entries. A needs as many columns."
             )
         width = block.shape[0]
-        bias = None if b is None else _array(f"b of steps[{i}]", b, 1)
-        if bias is not None and len(bias) != width:
-            raise ValueError(
-                f"b of steps[{i}] has {len(bias)} entries, but A has shape {block.shape}. "
-                "b needs one entry for each row."
-            )
-        result.append(Step(block, bias))
-    return x, result
+        if (id(b), width) not in biases:
+            biases[id(b), width] = _bias(f"b of steps[{i}]", b, block, registers)
+        steps.append(Step(block, *biases[id(b), width]))
+    return x, steps
 
 
-def _pairs(steps: Any) -> list[tuple[Any, Any]]:
+def _pairs(steps: Any) -> list[Pair]:
     wanted = "steps must be a list of pairs [(A, b), ...], with b=None for no bias"
     if not isinstance(steps, Iterable):
         raise TypeError(f"{wanted}; got {type(steps).__name__}.")
@@ -85,7 +90,25 @@ def _pairs(steps: Any) -> list[tuple[Any, Any]]:
     return [(a, b) for a, b in steps]
 
 
+def _with_arrays(pairs: list[Pair]) -> list[Pair]:
+    """With each matrix as an encoding, and each vector checked."""
+    encodings: dict[int, Any] = {}
+    result = []
+    for i, (a, b) in enumerate(pairs):
+        if id(a) not in encodings:
+            ready = _has_wires(a) or isinstance(a, Encoding)
+            encodings[id(a)] = a if ready else DenseEncoding(_array(f"A of steps[{i}]", a, 2))
+        ready = b is None or isinstance(b, Operator)
+        result.append((encodings[id(a)], b if ready else _array(f"b of steps[{i}]", b, 1)))
+    return result
+
+
 def _array(name: str, value: Any, ndim: int) -> Any:
+    if isinstance(qml.math.unwrap([value])[0] if _is_traced(value) else None, Operator):
+        raise TypeError(
+            f"{name} is an operator inside an autograd array, which has lost its gradient. Write "
+            "qml.s_prod(factor, operator) in place of factor * operator."
+        )
     value = gathered(value)
     trainable = is_trainable(value)
     tensor = as_tensor(name, value)
@@ -97,38 +120,85 @@ def _array(name: str, value: Any, ndim: int) -> Any:
     return value if trainable else tensor
 
 
-def _encoding(
-    name: str, a: Any, labels: list[Hashable], wires: Sequence[Hashable] | None, width: int
-) -> Encoding:
-    if isinstance(a, Operator):
-        a = OperatorEncoding(a, _register(labels, wires, width))
-    if not isinstance(a, Encoding):
-        return DenseEncoding(_array(name, a, 2))
-    for key, value in a.parameters.items():
-        check_finite(f"Parameter {key!r} in {name}", as_tensor(name, value))
-    return a
+def _is_traced(value: Any) -> bool:
+    return type(value).__module__.startswith("autograd")
 
 
-def _first_width(pairs: Sequence[tuple[Any, Any]]) -> int | None:
-    """The length of x, if an array or an encoding among the steps settles it."""
+def _has_wires(item: Any) -> bool:
+    return isinstance(item, Operator | PauliSentence | PauliWord)
+
+
+def _first_width(x: Any, pairs: list[Pair]) -> int:
+    """The length of x: from the first array or encoding, or else from the operators' wires."""
+    if not isinstance(x, Operator):
+        return x.shape[-1]
+    labels = set(x.wires)
     for a, b in pairs:
-        if not isinstance(a, Operator):
-            return (a.shape if isinstance(a, Encoding) else _array("A", a, 2).shape)[1]
-        if b is not None:
-            return len(_array("b", b, 1))
-    return None
+        if not _has_wires(a):
+            return a.shape[1]
+        if b is not None and not _has_wires(b):
+            return len(b)
+        labels.update(a.wires, () if b is None else b.wires)
+    return 2 ** len(labels)
 
 
-def _register(
-    labels: list[Hashable], wires: Sequence[Hashable] | None, width: int | None
-) -> list[Hashable]:
-    """What the operators call the data wires."""
-    qubits = len(labels) if width is None else qubits_for(width)
-    if wires is not None and set(labels) <= set(wires[-qubits:]):
-        return list(wires[-qubits:])
-    if len(labels) != qubits:
+def _operator(a: Any, register: list[Hashable]) -> Encoding:
+    """A sum of Paulis as such, unless it is a small constant unitary, which needs no ancilla."""
+    if isinstance(a, Operator) and not (_has_coefficients(a) and a.pauli_rep is not None):
+        return OperatorEncoding(a, register)
+    encoding = PauliEncoding(a)
+    constant = not any(map(is_trainable, encoding.parameters.values()))
+    if isinstance(a, Operator) and constant and 0 < len(a.wires) <= 3:
+        matrix = encoding.matrix().numpy()
+        if np.allclose(matrix @ matrix.conj().T, np.eye(len(matrix)), rtol=0, atol=1e-13):
+            return OperatorEncoding(a, register, spare_ancillas=encoding.ancillas)
+    return on_register(encoding, register)
+
+
+def _has_coefficients(operator: Operator) -> bool:
+    if isinstance(operator, qml.ops.Prod):
+        return any(map(_has_coefficients, operator.operands))
+    return isinstance(operator, qml.ops.Sum | qml.ops.SProd)
+
+
+def _bias(name: str, b: Any, block: Block, registers: Registers) -> tuple[Any, Block | None]:
+    """The vector b, or its factor and the circuit that prepares its direction."""
+    if b is None:
+        return None, None
+    source, rows = None, block.shape[0]
+    if isinstance(b, Operator):
+        b, source = _prepared(name, b, registers.of(rows))
+    entries = len(b) if source is None else source.shape[0]
+    if entries != rows:
         raise ValueError(
-            f"The operators act on the wires {labels}, but the data has {qubits} qubits. Let them "
-            "cover exactly that many, or pass `wires` and put them on its last wires."
+            f"{name} has {entries} entries, but A has shape {block.shape}. "
+            "b needs one entry for each row."
         )
-    return sorted(labels, key=lambda label: label if isinstance(label, int) else float("inf"))
+    return b, source
+
+
+def _prepared(name: str, operator: Operator, register: list[Hashable]) -> tuple[Any, Block | None]:
+    """factor · preparation, as a vector of one entry and a block; or as a whole vector."""
+    factors, preparation = _factored(operator)
+    if any(qml.math.ndim(factor) for factor in factors):
+        raise ValueError(f"The factor of {name} must be one number; got {factors}.")
+    small = len(register) <= max(len(preparation.wires), _FEW_QUBITS)
+    if isinstance(preparation, qml.StatePrep) and small and preparation.batch_size is None:
+        # Our loading is cheaper and has a finite gradient.
+        vector = preparation.state_vector(register)
+        vector = qml.math.reshape(vector.toarray() if preparation.is_sparse else vector, (-1,))
+        return _array(name, product([vector, *factors]), 1), None
+    block = block_of(OperatorEncoding(preparation, register, prepares=True))
+    return _array(name, product([torch.ones(1, dtype=torch.float64), *factors]), 1), block
+
+
+def _factored(operator: Operator) -> tuple[list[Any], Operator]:
+    """The scalars in a product, and the rest. Python reads `2 * P @ Q` as `(2 * P) @ Q`."""
+    if isinstance(operator, qml.ops.SProd):
+        factors, rest = _factored(operator.base)
+        return [operator.scalar, *factors], rest
+    if isinstance(operator, qml.ops.Prod) and _has_coefficients(operator):
+        parts = [_factored(operand) for operand in operator.operands]
+        factors = [factor for found, _ in parts for factor in found]
+        return factors, qml.prod(*(rest for _, rest in parts))
+    return [], operator

@@ -111,9 +111,9 @@ class Recipe:
             check_nonzero(lengths[-1], scale)
         elif self.amplitudes is None:
             raise ValueError(
-                f"amplification={self.amplification!r} needs `amplitude` when x or A is a circuit; "
-                "got None. Run the template without amplification, and pass the square root of "
-                "the probability that every ancilla reads 0."
+                f"amplification={self.amplification!r} needs `amplitude` when x, A or b is a "
+                "circuit; got None. Run the template without amplification, and pass the "
+                "square root of the probability that every ancilla reads 0."
             )
         if self.amplitudes is None:
             given = lengths

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from qaffine_ml._interfaces import is_trainable
 from qaffine_ml._tensors import precise, qubits_for
+from qaffine_ml.encodings.ones import gates_keeping_ones
 from qaffine_ml.encodings.simulation import refuse_new_nans, simulate
 from qaffine_ml.synthesis.logic import flag_beyond
 from qaffine_ml.synthesis.lowering import are_real, controlled, has_gradient, small_gates
@@ -160,12 +161,16 @@ class Block:
 
     def _recorded(self, ancillas: Wires, data: Wires) -> list[Operator]:
         """The encoding's gates, checked and decomposed."""
+
+        def record(values: Mapping[str, Tensor]) -> list[Operator]:
+            with qml.queuing.AnnotatedQueue() as queue:
+                returned = rebound(self.encoding, values).gates(list(ancillas), list(data))
+            ops = returned if isinstance(returned, list | tuple) else queue.queue
+            return list(small_gates(ops))
+
         # With gradients on, a tensor that we were not told of shows.
         with torch.set_grad_enabled(torch.is_grad_enabled() or not self.trainable):
-            with qml.queuing.AnnotatedQueue() as queue:
-                returned = self.encoding.gates(list(ancillas), list(data))
-            ops = returned if isinstance(returned, list | tuple) else queue.queue
-            gates = list(small_gates(ops))
+            gates = gates_keeping_ones(record, self.parameters)
             unlisted = any(map(has_gradient, gates)) or is_trainable(self.encoding.alpha)
         if strays := {wire for gate in gates for wire in gate.wires} - {*ancillas, *data}:
             raise ValueError(

@@ -7,6 +7,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 import torch
+from fake_devices import Hardware
 from helpers import (
     assert_close,
     assert_same_function,
@@ -218,6 +219,28 @@ def test_layer_gradients_from_shots(make, method):
         assert_close(layer(x), reference(x), 5 * 6 / shots**0.5)
     grads = [torch.autograd.grad(f(x)[0, 0].real, layer.coefficients) for f in (layer, reference)]
     assert_close(*grads, 5 * 6 / shots**0.5)
+
+
+@both
+def test_a_gate_device_gives_the_output_and_the_gradient_in_x(make):
+    shots, device = 100_000, Hardware()
+    layer, reference, x = layer_and_reference(
+        make, np.array([0.6, 0.0, -0.4]), backend=device, shots=shots
+    )
+    x = (x.detach()[0] / x.detach()[0].norm()).requires_grad_()
+    ours, expected = layer(x), reference(x)
+    # λ is at most 2, and a complex output spends half of the shots on each part.
+    assert_close(ours, expected, 5 * 3 / shots**0.5)
+    grads = [torch.autograd.grad(y[0].real, x) for y in (ours, expected)]
+    assert_close(*grads, 5 * 3 / shots**0.5)
+    assert len(device.batches) == 2
+
+
+@both
+def test_tiles_are_refused_by_name(make):
+    encoding = make([1.0, 2.0, 3.0])
+    with pytest.raises(ValueError, match=f"only a dense matrix.*{type(encoding).__name__}"):
+        qa.AffineLayer(*encoding.shape, encoding=encoding, tile=2)
 
 
 @pytest.mark.parametrize("weighting", ["optimal", "hadamard"])

@@ -1,18 +1,23 @@
 """What an expert would write without this library."""
 
+from collections.abc import Callable
+from functools import partial
+
 import pennylane as qml
 import torch
 from torch import Tensor, nn
 
 import qaffine_ml as qa
 
+NORMALISED = partial(qml.AmplitudeEmbedding, normalize=True)
+
 
 class ExpertLayer(nn.Linear):
     """y = Ax + b by a hand-written QNode: its own dilation, default.qubit, backprop, broadcast.
 
     One state preparation loads x and b on the two values of a branch qubit, the dilation of A acts
-    on the first, and a Hadamard gate adds them. α lies a little above ‖A‖₂, or the square roots
-    would have no gradient.
+    on the first, and a Hadamard gate adds them. Only the corner A/α of the dilation reaches
+    the output, so the rest of it and the singular value decomposition need no gradient.
     """
 
     def __init__(self, in_features: int, out_features: int) -> None:
@@ -33,26 +38,29 @@ class ExpertLayer(nn.Linear):
     def forward(self, x: Tensor) -> Tensor:
         rows, columns = self.weight.shape
         size = 2**self.qubits
-        left, values, right = torch.linalg.svd(self.weight, full_matrices=False)
-        alpha = 1.01 * values[0].detach()
-        block, loss = self.weight / alpha, 1 - (1 - (values / alpha) ** 2).sqrt()
-        top = torch.cat([block, torch.eye(rows) - left * loss @ left.T], dim=1)
-        bottom = torch.cat([torch.eye(columns) - right.T * loss @ right, -block.T], dim=1)
+        with torch.no_grad():
+            left, values, right = torch.linalg.svd(self.weight, full_matrices=False)
+            alpha = values[0]
+            loss = 1 - (1 - (values / alpha) ** 2).sqrt()
+            beside = torch.eye(rows) - left * loss @ left.T
+            below = torch.eye(columns) - right.T * loss @ right
+            bottom = torch.cat([below, -self.weight.T / alpha], dim=1)
+        top = torch.cat([self.weight / alpha, beside], dim=1)
         dilation = torch.block_diag(torch.cat([top, bottom]), torch.eye(size - rows - columns))
 
         branches = [alpha * x, self.bias.expand(len(x), -1)]
         state = torch.cat([nn.functional.pad(v, (0, size - v.shape[1])) for v in branches], dim=1)
-        scale = state.norm(dim=1, keepdim=True)
+        scale = state.detach().norm(dim=1, keepdim=True)
         return 2**0.5 * scale * self.circuit(state / scale, dilation)[:, :rows].real
 
 
-def torch_layer(layer: qa.AffineLayer, device: str) -> nn.Module:
+def torch_layer(layer: qa.AffineLayer, device: str, embedding: Callable = NORMALISED) -> nn.Module:
     """`qml.qnn.TorchLayer` with the gates, the angles and the Z read-out of a unitary layer."""
     wires = range(layer.in_features.bit_length() - 1)
 
     @qml.qnode(qml.device(device, wires=wires))
     def circuit(inputs: Tensor, angles: Tensor) -> list[qml.measurements.ExpectationMP]:
-        qml.AmplitudeEmbedding(inputs, wires, normalize=True)
+        embedding(inputs, wires)
         qa.UnitaryEncoding(angles).gates([], list(wires))
         return [qml.expval(qml.Z(wire)) for wire in wires]
 

@@ -84,7 +84,7 @@ def padded(tensor: Tensor, size: int) -> Tensor:
 
 def norm(tensor: Tensor) -> Tensor:
     """The Euclidean norm along the last axis, without overflow or underflow in the squares."""
-    plain = torch.linalg.vector_norm(tensor, dim=-1)
+    plain = torch.linalg.vector_norm(tensor.contiguous(), dim=-1)
     if not plain.numel():
         return plain
     if plain.dtype.itemsize >= 4 and not torch.compiler.is_exporting():

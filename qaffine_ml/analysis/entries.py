@@ -17,7 +17,7 @@ from qaffine_ml.cost.pricing import Quote
 from qaffine_ml.cost.sizes import largest_circuits
 from qaffine_ml.devices.backend import Backend, off_the_record
 from qaffine_ml.devices.budget import Bill
-from qaffine_ml.nn.routes import choose_route, measured
+from qaffine_ml.nn.routes import choose_route, measured, measured_on_states
 from qaffine_ml.nn.tracing import Traced, trace
 from qaffine_ml.readout.amplitudes import AMPLITUDES
 from qaffine_ml.template.affine import Affine, as_experiment
@@ -86,12 +86,14 @@ def _add(entry: Entry, call: Traced) -> None:
     entry.quotes.append(quote)
     entry.experiments += quote.experiments()
     entry.bill += quote.bill()
-    if call.cotangent is not None and choose_route(settings, call.problem) is measured:
-        pairs = zip(quote.problem.tensors(), call.problem.tensors(), strict=True)
+    route = choose_route(settings, call.problem)
+    if call.cotangent is not None and route in (measured, measured_on_states):
+        problem = quote.problem if route is measured else quote.problem.loaded()
+        pairs = zip(problem.tensors(), call.problem.tensors(), strict=True)
         wanted = {id(fixed) for fixed, live in pairs if live.requires_grad}
         cotangent = precise(call.cotangent).resolve_conj()
         bill, experiments = price_backward(
-            settings.backend, quote.problem, cotangent, settings.diff_method, wanted
+            settings.backend, problem, cotangent, settings.diff_method, wanted
         )
         entry.experiments += experiments
         entry.bill += bill

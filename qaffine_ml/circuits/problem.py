@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from qaffine_ml._checks import is_finite
-from qaffine_ml._tensors import norm, promoted
+from qaffine_ml._tensors import norm
 from qaffine_ml.encodings.block import Block
+from qaffine_ml.encodings.features import Embedded
 
 WEIGHTINGS = ("optimal", "hadamard")
 
@@ -65,7 +66,7 @@ class Problem:
     @property
     def width(self) -> int:
         """The length of y."""
-        return (self.steps[-1].block if self.steps else self._embedded[0]).shape[0]
+        return (self.steps[-1].block if self.steps else self._embedded.block(0)).shape[0]
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -82,7 +83,9 @@ class Problem:
     def is_complex(self) -> bool:
         if any(vector.is_complex() for vector in (self.x, *self.biases.values())):
             return True
-        return any(block.is_complex for block in (*_blocks_of(self.steps), *self._embedded))
+        if self.embedding is not None and self._embedded.is_complex:
+            return True
+        return any(block.is_complex for block in _blocks_of(self.steps))
 
     def tensors(self) -> list[Tensor]:
         """All that a gradient can be asked of: x, then `tensors_of` the steps."""
@@ -102,8 +105,14 @@ class Problem:
         """One row alone, with any embedding as a first step from |0…0⟩."""
         if self.embedding is None:
             return replace(self, x=self.x[index : index + 1])
-        steps = (Step(self._embedded[index]), *self.steps)
+        steps = (Step(self._embedded.block(index)), *self.steps)
         return Problem(self.x.real.new_ones(1, 1), steps, self.weighting)
+
+    def loaded(self) -> "Problem":
+        """The same map, with the states of any embedding as x."""
+        if self.embedding is None:
+            return self
+        return replace(self, x=self._embedded.states(), embedding=None)
 
     def fullness(self) -> Tensor:
         """For each row, a count that grows with the gates of its circuit."""
@@ -118,11 +127,7 @@ class Problem:
 
     def trajectory(self) -> Iterator[Tensor]:
         """The closed form: the rows before the first step and after each."""
-        rows = self.x
-        if self.embedding is not None:
-            one = rows.real.new_ones(1, 1)
-            states = [state.apply(one) for state in self._embedded]
-            rows = torch.cat(promoted(*states))[: len(rows)]
+        rows = self.loaded().x
         yield rows
         for step in self.steps:
             rows = step.apply(rows)
@@ -164,12 +169,9 @@ class Problem:
         return norm(self.terms) * (2.0**count / (count + 1) ** 0.5)
 
     @cached_property
-    def _embedded(self) -> list[Block]:
-        if self.embedding is None:
-            return []
-        # An empty batch still has a width and a dtype.
-        rows = self.x if len(self.x) else self.x.new_ones(1, self.x.shape[1])
-        return [self.embedding(row) for row in rows]
+    def _embedded(self) -> Embedded:
+        assert self.embedding is not None
+        return Embedded(self.embedding, self.x)
 
 
 def tensors_of(steps: Sequence[Step]) -> list[Tensor]:

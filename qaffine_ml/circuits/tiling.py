@@ -51,8 +51,8 @@ class Tiles(Problem):
     def through(self, matrices: Tensor, offsets: Tensor | None) -> Tensor:
         """The rows through these matrices and biases, one of each for each tile."""
         matrices, x = promoted(matrices, self.x)
-        y = (matrices[self.which] * x[:, None]).sum(2)
-        return y if offsets is None else y + offsets[self.which]
+        y = torch.bmm(matrices.contiguous().index_select(0, self.which), x[:, :, None])[:, :, 0]
+        return y if offsets is None else y + offsets.index_select(0, self.which)
 
     @cached_property
     def terms(self) -> Tensor:

@@ -141,6 +141,10 @@ class Device(ABC):
         """Whether `state`, `fetch` or `recover` is worth repeating after this error."""
         return isinstance(error, ConnectionError | TimeoutError)
 
+    def billed(self, circuits: Sequence[Any]) -> int:
+        """How many circuits of the bill these accepted ones stand for."""
+        return len(circuits)
+
     def size(self, circuit: Any) -> Size:
         """Asked only where `limits` has gates or bytes."""
         return Size()

@@ -26,25 +26,25 @@ _CHUNK_QUBITS = 22
 # Many gates make many passes over the state. Their batches are cut sooner, so that a part stays in
 # the processor's cache and few rows of its index register are padding.
 _GATE_CHUNK_QUBITS = 18
+# Up to this many qubits, making a circuit takes longer than running it, so spare rows cost nothing.
+_FREE_QUBITS = 11
 
 
-def exact_batch(experiment: Experiment, wires: int | None) -> Batch[Tensor]:
-    """The cheapest circuits for its reply, on that many wires or on any number."""
-    problem = experiment.problem
-    if experiment.wants == "response":
-        return step_response(problem.steps[0])
-    if experiment.variants:
-        return _probe_frequencies(experiment, wires)
-    if isinstance(problem, Tiles):
-        return _tiles(experiment, problem, wires)
-    if experiment.plans is not None or problem.embedding is not None:
-        return _outputs(experiment.circuits(), problem)
-    if takes_response(problem, wires):
-        return step_response(problem.steps[0]).then(partial(_combined, problem.x))
-    rows, features = problem.x.shape
-    if rows <= features + bool(problem.biases):
-        return _indexed(problem, wires)
-    return _on_basis_vectors(problem, wires).then(partial(_combined, problem.x))
+def exact_replies(experiments: Sequence[Experiment], wires: int | None) -> Batch[list[Tensor]]:
+    """The cheapest circuits for their replies, on that many wires or on any number.
+
+    Experiments on one problem differ only in their probe or their basis, and share a run.
+    """
+    runs: dict[object, Batch[Tensor]] = {}
+    for experiment in experiments:
+        if (source := _source(experiment)) not in runs:
+            runs[source] = _run(experiment, wires)
+
+    def read(results: list[Tensor]) -> list[Tensor]:
+        of = dict(zip(runs, results, strict=True))
+        return [_reply(experiment, of[_source(experiment)]) for experiment in experiments]
+
+    return gather(list(runs.values())).then(read)
 
 
 def takes_response(problem: Problem, wires: int | None) -> bool:
@@ -52,11 +52,45 @@ def takes_response(problem: Problem, wires: int | None) -> bool:
     if len(problem.steps) != 1 or problem.embedding is not None or problem.weighting != "optimal":
         return False
     (step,) = problem.steps
-    return (
-        problem.tile is None
-        and 1 < len(problem.x) >= response_rows(step)
-        and response_qubits(step) <= _room(wires)
-    )
+    if problem.tile is not None or step.source is not None:
+        return False
+    rows, qubits = len(problem.x), response_qubits(step)
+    pays = 1 < rows >= response_rows(step) or (qubits <= _FREE_QUBITS and step.block.linear)
+    return pays and qubits <= _room(wires)
+
+
+def _source(experiment: Experiment) -> object:
+    """What has to run for it."""
+    is_plain = experiment.wants != "response" and not experiment.variants and not experiment.plans
+    return experiment.problem if is_plain else experiment
+
+
+def _reply(experiment: Experiment, result: Tensor) -> Tensor:
+    if experiment.wants != "frequencies" or experiment.variants:
+        return result
+    return experiment.frequencies(result, experiment.scale())
+
+
+def _run(experiment: Experiment, wires: int | None) -> Batch[Tensor]:
+    """The response, the frequencies of the probe for variants, or else y."""
+    problem = experiment.problem
+    if experiment.wants == "response":
+        return step_response(problem.steps[0])
+    if experiment.variants:
+        return _probe_frequencies(experiment, wires)
+    if isinstance(problem, Tiles):
+        return _tiles(problem, wires)
+    if experiment.plans is not None:
+        return _outputs(experiment.circuits(), problem)
+    problem = problem.loaded()
+    if not problem.steps:
+        return Batch([], lambda _: problem.x)
+    if takes_response(problem, wires):
+        return step_response(problem.steps[0]).then(partial(_combined, problem.x))
+    rows, features = problem.x.shape
+    if rows <= features + bool(problem.biases):
+        return _indexed(problem, wires)
+    return _on_basis_vectors(problem, wires).then(partial(_combined, problem.x))
 
 
 def variant_circuits(experiment: Experiment, wires: int | None) -> list[Circuit]:
@@ -88,7 +122,7 @@ def _probe_frequencies(experiment: Experiment, wires: int | None) -> Batch[Tenso
     return Batch(circuits, read)
 
 
-def _tiles(experiment: Experiment, tiles: Tiles, wires: int | None) -> Batch[Tensor]:
+def _tiles(tiles: Tiles, wires: int | None) -> Batch[Tensor]:
     """The response of all tiles from one circuit, if that fits."""
     grid, (outputs, inputs) = tiles.grid, tiles.grid.tile
     side = grid.stack.shape[0] // len(grid)
@@ -98,7 +132,7 @@ def _tiles(experiment: Experiment, tiles: Tiles, wires: int | None) -> Batch[Ten
         directions = padded(tiles.offsets / nonzero(lengths), side).reshape(-1)
     step = Step(grid.stack, directions)
     if response_qubits(step, len(grid)) > _room(wires):
-        return _outputs(experiment.circuits(), tiles)
+        return _outputs(Experiment(tiles).circuits(), tiles)
 
     def read(response: Tensor) -> Tensor:
         response = response.reshape(-1, len(grid), side)[:, :, :outputs]
@@ -110,8 +144,11 @@ def _tiles(experiment: Experiment, tiles: Tiles, wires: int | None) -> Batch[Ten
 
 def _indexed(problem: Problem, wires: int | None) -> Batch[Tensor]:
     """The rows share a circuit, through an index register."""
-    circuits = [build(problem)]
     one_block = len(problem.steps) == 1 and problem.steps[0].block.linear
+    if one_block and wires is None:  # The quick block may take one more wire.
+        (step,) = problem.steps
+        problem = replace(problem, steps=(step._replace(block=step.block.quick(len(problem.x))),))
+    circuits = [build(problem)]
     qubits = circuits[0].ancillas + circuits[0].data
     chunks = _chunks(len(problem.x), qubits, wires, many_gates=not one_block)
     if len(chunks) > 1:

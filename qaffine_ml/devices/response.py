@@ -33,8 +33,9 @@ def response_rows(step: Step, copies: int = 1) -> int:
 
 
 def response_qubits(step: Step, copies: int = 1) -> int:
+    """The most that it takes, from the shapes alone."""
     index = (response_rows(step, copies) - 1).bit_length()
-    return (step.bias is not None) + step.block.ancillas + index + step.block.qubits
+    return (step.bias is not None) + step.block.most_ancillas + index + step.block.qubits
 
 
 def step_response(step: Step, copies: int = 1) -> Batch[Tensor]:
@@ -42,7 +43,7 @@ def step_response(step: Step, copies: int = 1) -> Batch[Tensor]:
 
     If A is a direct sum of `copies` squares, a row holds the same column of each.
     """
-    block, bias = step.block, step.bias
+    block, bias = step.block.quick(response_rows(step, copies)), step.bias
     outputs, features = block.shape[0], block.shape[1] // copies
     paired = not block.is_complex
     frame = _frame(block.shape, block.qubits, block.ancillas, paired, bias is not None, copies)

@@ -1,9 +1,11 @@
 """PennyLane's own state-vector simulators: default.qubit and the builds of lightning."""
 
+import copy
 from collections.abc import Sequence
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
+import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 from scipy import sparse
@@ -13,12 +15,14 @@ from qaffine_ml.circuits.circuit import Circuit
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.forms import as_gates, as_matrices
 from qaffine_ml.circuits.problem import Problem
-from qaffine_ml.devices.base import Options
-from qaffine_ml.devices.batch import Batch, gather
-from qaffine_ml.devices.exact import exact_batch, variant_circuits
+from qaffine_ml.devices.base import Options, Seeds, Ticket
+from qaffine_ml.devices.batch import Batch, single
+from qaffine_ml.devices.exact import exact_replies, variant_circuits
 from qaffine_ml.devices.expectations import expectations
 from qaffine_ml.devices.plugin import Plugin, device_name
 from qaffine_ml.devices.replies import read_amplitudes
+from qaffine_ml.devices.sampling import draw
+from qaffine_ml.devices.seeds import SeedStream
 from qaffine_ml.devices.tapes import is_native, is_shipped, make_tape
 
 _NAMES = (
@@ -34,9 +38,18 @@ _STATE = qml.measurements.StateMP()
 _PLAIN = qml.devices.ExecutionConfig()
 
 
+class _Run(NamedTuple):
+    """Tapes whose states give the exact replies of a whole batch, billed as so many circuits."""
+
+    device: Any
+    tapes: Batch[list[Tensor]]
+    billed: int
+
+
 class Simulator(Plugin):
-    """It takes matrices, and many rows in one circuit. Transforms need to see gates, so with them
-    it gets a circuit of gates for each row, as any plugin does."""
+    """It takes matrices, and many rows in one circuit. Shots are drawn from the amplitudes that it
+    returns, and billed as a circuit for each row. Transforms need to see gates, so with them it
+    gets a circuit of gates for each row, as any plugin does."""
 
     seed_argument = "seed"
     simulated = True
@@ -49,7 +62,7 @@ class Simulator(Plugin):
         self.exact = not options.transforms
         if not options.transforms:
             self.methods = ("backprop", "adjoint") if self.name == "default.qubit" else ("adjoint",)
-        self._kept: dict[int, Any] = {}
+        self._kept: dict[int | None, Any] = {}
 
     @classmethod
     def claims(cls, source: Any, options: Options) -> bool:
@@ -57,15 +70,34 @@ class Simulator(Plugin):
         return source in _NAMES if isinstance(source, str) else is_shipped(source)
 
     def accept(self, experiments: Sequence[Experiment]) -> Batch[list[Tensor]]:
-        if not self.exact or experiments[0].shots is not None:
+        if not self._serves_whole(experiments):
             return super().accept(experiments)
-        batch = self._exact(experiments)
-        return self._states(batch.items).then(batch.read)
+        batch = exact_replies(experiments, self.limits.qubits)
+        if experiments[0].shots is None:
+            return single(self._run(batch, len(batch.items)))
+        if self.limits.qubits is not None:  # The circuit of a row has to fit, as on any device.
+            self.check_qubits(max(experiment.circuit(0).qubits for experiment in experiments))
+        return single(self._run(batch, super().count(experiments)))
+
+    def submit(self, circuits: Sequence[Any], shots: int | None, seeds: Seeds) -> Ticket:
+        if not isinstance(run := circuits[0], _Run):
+            return super().submit(circuits, shots, seeds)
+        replies = run.tapes.read(self.execute(run.device, run.tapes.items))
+        if shots is not None:
+            seed = seeds()
+            replies = draw(replies, shots, self._own_seeds() if seed is None else seed)
+            if run.device.tracker.active:
+                run.device.tracker.update(shots=run.billed * shots)
+                run.device.tracker.record()
+        return Ticket(None, [replies])
 
     def count(self, experiments: Sequence[Experiment]) -> int:
-        if not self.exact or experiments[0].shots is not None:
-            return super().count(experiments)
-        return len(self._exact(experiments).items)
+        if self.exact and experiments[0].shots is None:
+            return len(exact_replies(experiments, self.limits.qubits).items)
+        return super().count(experiments)
+
+    def billed(self, circuits: Sequence[Any]) -> int:
+        return sum(item.billed if isinstance(item, _Run) else 1 for item in circuits)
 
     def operations(self, circuit: Circuit) -> list[Operator]:
         if not self.exact:
@@ -100,9 +132,10 @@ class Simulator(Plugin):
             twin = qml.device(self.name, wires=self.given.wires, seed=seed, **precision)
             twin.tracker = self.given.tracker
             return twin
-        if self.given is None and seed is None and qubits is not None and qubits <= _SMALL:
+        is_small = qubits is not None and qubits <= _SMALL
+        if self.given is None and seed is None and self.exact and is_small:
             if qubits not in self._kept:
-                self._kept[qubits] = super().open(None, None)
+                self._kept[qubits] = super().open(qubits, None)
             return self._kept[qubits]
         return super().open(None, seed)  # Without wires, it sizes each circuit by itself.
 
@@ -113,20 +146,35 @@ class Simulator(Plugin):
             state.update(left_out="", own_seed=False, limits=type(self).limits)
         return state
 
-    def _exact(self, experiments: Sequence[Experiment]) -> Batch[list[Tensor]]:
-        return gather([exact_batch(experiment, self.limits.qubits) for experiment in experiments])
+    def _serves_whole(self, experiments: Sequence[Experiment]) -> bool:
+        """Whether a few runs can serve all the rows. A journal and packing are about the circuits
+        of single rows, and amplification gives each row gates of its own."""
+        if not self.exact or experiments[0].shots is None:
+            return self.exact
+        amplified = any(experiment.plans is not None for experiment in experiments)
+        return not (amplified or self.packs or self.options.journal is not None)
 
-    def _states(self, circuits: Sequence[Circuit]) -> Batch[list[Tensor]]:
-        """The amplitudes of each circuit's outcomes."""
-        qubits = max(circuit.qubits for circuit in circuits)
+    def _run(self, batch: Batch[list[Tensor]], billed: int) -> _Run:
+        """For a batch of circuits that reads the amplitudes of their outcomes."""
+        qubits = max((circuit.qubits for circuit in batch.items), default=1)
         self.check_qubits(qubits)
         device, tapes = self.open(qubits, None), []
-        for circuit in circuits:
+        for circuit in batch.items:
             ops = self.operations(circuit)
             if device.wires is None:  # It sizes its state by the wires that it sees.
                 ops = [*ops, qml.Identity(range(circuit.qubits))]
             tapes.append(make_tape(ops, _STATE, None, device.wires))
-        return self.preprocessed(device, Batch(tapes, partial(_amplitudes, circuits)))
+        states = Batch(tapes, partial(_amplitudes, batch.items)).then(batch.read)
+        return _Run(device, self.preprocessed(device, states), billed)
+
+    @cached_property
+    def _own_seeds(self) -> SeedStream:
+        """Seeds that follow that of the user's device object, which only its samples reveal."""
+        untracked = copy.copy(self.given)
+        untracked.tracker = qml.Tracker()
+        coins = make_tape([qml.Hadamard(0)], qml.sample(wires=0), 62, self.given.wires)
+        (bits,) = untracked.execute([coins], untracked.preprocess()[1])
+        return SeedStream(int("".join(map(str, np.ravel(bits).astype(int))), 2))
 
 
 def _amplitudes(circuits: Sequence[Circuit], states: Sequence[Any]) -> list[Any]:

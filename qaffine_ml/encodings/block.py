@@ -79,6 +79,11 @@ class Block:
         return 0
 
     @property
+    def most_ancillas(self) -> int:
+        """How many it takes at any values."""
+        return self.ancillas + self.spare_ancillas
+
+    @property
     def trainable(self) -> bool:
         return any(tensor.requires_grad for tensor in self.parameters.values())
 
@@ -114,6 +119,11 @@ class Block:
     def regular(self) -> Self:
         """A block with the same gradient, in which no angle sits where it has no derivative."""
         return self.loosened(1.25 * float(self.alpha) or 1.0) if self.linear else self
+
+    def quick(self, rows: int) -> "Block":
+        """The same A in the form that an exact simulator has soonest on so many rows. Its α may be
+        larger, which costs nothing where no shots are taken."""
+        return self
 
     def adjoint(self) -> "Block":
         return block_of(self.encoding.adjoint())

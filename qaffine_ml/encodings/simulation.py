@@ -12,24 +12,42 @@ from qaffine_ml._limits import check_amplitudes
 from qaffine_ml._tensors import padded
 from qaffine_ml.synthesis.logic import basis_gates
 
+_EYE = [[1, 0], [0, 1]]
+# −i times the Pauli matrix of each rotation.
+_AXES = {"RX": [[0, -1j], [-1j, 0]], "RY": [[0, -1], [1, 0]], "RZ": [[-1j, 0], [0, 1j]]}
+
 
 def simulate(gates: Sequence[Operator], rows: Tensor, qubits: int) -> Tensor:
-    """Run `gates` on wires 0, 1, … from each row, on its torch device. Leading wires start in 0."""
+    """Run `gates` on wires 0, 1, … from each row, on its torch device. Leading wires start in 0.
+
+    A gate may have an angle for each row.
+    """
     check_amplitudes(2**qubits, f"A state of {qubits} qubits")
     dtype = torch.promote_types(rows.dtype, torch.complex64)
     state = padded(rows.to(dtype), 2**qubits).reshape(len(rows), *[2] * qubits)
     for gate in gates:
         if gate.name == "GlobalPhase":
-            state = state * torch.exp(-1j * torch.as_tensor(gate.data[0], dtype=dtype))
+            angle = torch.as_tensor(gate.data[0], dtype=dtype).reshape(-1, *[1] * qubits)
+            state = state * torch.exp(-1j * angle)
             continue
         axes = [wire + 1 for wire in gate.wires]
         last = list(range(-len(axes), 0))
-        matrix = gate.matrix()
-        matrix = matrix if isinstance(matrix, Tensor) else torch.tensor(matrix)
+        matrix = _matrix(gate, dtype)
         moved = state.movedim(axes, last)
-        state = (moved.reshape(-1, len(matrix)) @ matrix.to(state).T).reshape(moved.shape)
+        stacked = moved.reshape(*matrix.shape[:-2], -1, matrix.shape[-1])
+        state = (stacked @ matrix.to(state).mT).reshape(moved.shape)
         state = state.movedim(last, axes)
     return state.reshape(len(rows), 2**qubits)
+
+
+def _matrix(gate: Operator, dtype: torch.dtype) -> Tensor:
+    """PennyLane takes five times as long over a rotation by a tensor."""
+    if gate.name in _AXES and isinstance(gate.data[0], Tensor):
+        half = gate.data[0][..., None, None] / 2
+        eye, turn = half.new_tensor([_EYE, _AXES[gate.name]], dtype=dtype)
+        return half.cos() * eye + half.sin() * turn
+    matrix = gate.matrix()
+    return matrix if isinstance(matrix, Tensor) else torch.tensor(matrix)
 
 
 def rotated(y: Tensor, basis: str) -> Tensor:

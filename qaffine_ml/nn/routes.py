@@ -1,11 +1,12 @@
 """The routes from a problem to an output that carries the right gradient, and the choice of one."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from qaffine_ml._tensors import nonzero, norm
+from qaffine_ml._tensors import nonzero, norm, precise
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem, tensors_of
 from qaffine_ml.circuits.tiling import noise_scale
@@ -28,8 +29,11 @@ def choose_route(settings: Settings, problem: Problem) -> Route:
         return emulated
     if method == "closed-form":
         return measured_forward
-    if method == "best" and backend.exact and _response_serves(settings, problem):
-        return measured_response
+    if method == "best" and backend.exact and _are_plain(problem.tensors()):
+        if problem.embedding is not None and problem.amplification is None:
+            return measured_on_states
+        if _response_serves(settings, problem):
+            return measured_response
     return measured
 
 
@@ -67,6 +71,17 @@ def measured(settings: Settings, problem: Problem) -> Tensor:
     return value if y is None else _carrying(value, settings.readout.exact(y))
 
 
+def measured_on_states(settings: Settings, problem: Problem) -> Tensor:
+    """An exact simulator is handed the states of a feature map, as it is any other x.
+
+    The adjoint circuit brings the cotangent back to them, and torch takes it on to the features.
+    """
+    settings.backend.device.check(problem)
+    with off_the_record(), torch.autocast("cpu", enabled=False):
+        loaded = replace(problem, x=precise(problem.x, copy=False)).loaded()
+    return measured(settings, loaded)
+
+
 def measured_forward(settings: Settings, problem: Problem) -> Tensor:
     """The output of the backend, with the gradient of the closed form."""
     value = estimated(settings, problem).value
@@ -98,14 +113,13 @@ def _response_serves(settings: Settings, problem: Problem) -> bool:
     plain = settings.readout.signed and problem.amplification is None and problem.tile is None
     if not plain or len(problem.steps) > 1 or problem.steps[0].block.has_angles:
         return False
-    tensors = problem.tensors()
-    if any(torch.func.debug_unwrap(tensor) is not tensor for tensor in tensors):
-        return False  # Under torch.func, only an autograd function sees plain values.
-    with off_the_record():
-        settings.backend.device.check(problem)
-        return takes_response(
-            settings.fixed(problem, tensors), settings.backend.device.limits.qubits
-        )
+    settings.backend.device.check(problem)
+    return takes_response(problem, settings.backend.device.limits.qubits)
+
+
+def _are_plain(tensors: list[Tensor]) -> bool:
+    """Under torch.func they are not, and only an autograd function sees their values."""
+    return all(torch.func.debug_unwrap(tensor) is tensor for tensor in tensors)
 
 
 def _carrying(value: Tensor, surrogate: Tensor) -> Tensor:

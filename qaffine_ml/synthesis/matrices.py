@@ -35,9 +35,9 @@ def where_zero(control: Hashable | None) -> dict[Hashable, int]:
     return {} if control is None else {control: 0}
 
 
-def matrix_op(matrix: np.ndarray, wires: Wires, controls: Controls) -> Operator:
-    """`matrix` on `wires`, where each control reads its value."""
-    if controls and len(controls) + len(wires) > 4:  # lightning.gpu does not cache these.
+def matrix_op(matrix: np.ndarray, wires: Wires, controls: Controls, small: int = 4) -> Operator:
+    """`matrix` on `wires`, where each control reads its value. `small` counts wires."""
+    if controls and len(controls) + len(wires) > small:  # lightning.gpu does not cache these.
         matrix = np.ascontiguousarray(matrix, dtype=complex)
         values = list(controls.values())
         return qml.ControlledQubitUnitary(matrix, [*controls, *wires], control_values=values)

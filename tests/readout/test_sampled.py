@@ -80,7 +80,7 @@ def test_simulators_keep_whole_blocks_with_shots():
     with qml.Tracker(device) as tracker:
         qa.AffineLayer(16, 16, backend=device, shots=100)(torch.randn(16))
     (sent,) = tracker.history["resources"]
-    assert sent.gate_types["ControlledQubitUnitary"] == 1
+    assert sent.gate_types["QubitUnitary"] == 1
     assert sent.num_gates < 10
 
 

@@ -53,7 +53,7 @@ class Delivery:
             circuits = [circuits[place] for place in missing]
         jobs = [missing[part] for part in split(self._device, circuits, self._shots)]
         if budget is not None:
-            check(budget, self._bill(len(missing), len(jobs)))
+            check(budget, self._bill(missing, len(jobs)))
         if jobs:
             self._device.check_access()
         return jobs
@@ -67,7 +67,7 @@ class Delivery:
                 if len(self._queue) >= self._device.limits.queued:
                     self._collect_next()
                 if budget is not None:
-                    charge(budget, self._bill(len(places), 1))
+                    charge(budget, self._bill(places, 1))
                 self._submit(places, seeds(places[0]))
             while self._queue:
                 self._collect_next()
@@ -167,5 +167,6 @@ class Delivery:
             self._arrived += result is not None
         self._progress.done = self._arrived
 
-    def _bill(self, circuits: int, jobs: int) -> Bill:
+    def _bill(self, places: Sequence[int], jobs: int) -> Bill:
+        circuits = self._device.billed([self._circuits[place] for place in places])
         return Bill(circuits, circuits * (self._shots or 0), jobs)

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from qaffine_ml._limits import check_amplitudes
 from qaffine_ml._tensors import padded, promoted, qubits_for, to_numpy
-from qaffine_ml.encodings.block import block_of
+from qaffine_ml.encodings.block import Block, block_of
 from qaffine_ml.encodings.dense.derivative import Derivative
+from qaffine_ml.encodings.dense.dilated import Dilated
 from qaffine_ml.encodings.dense.factors import Factored, Factors, Sides
 from qaffine_ml.encodings.dense.lopsided import lopsided_block
 from qaffine_ml.encodings.dense.thin import Thin
@@ -18,6 +19,9 @@ from qaffine_ml.encodings.entrywise import Entrywise, EntrywiseBlock
 from qaffine_ml.synthesis.block import Unitary, gate_estimate
 from qaffine_ml.synthesis.matrices import matrix_op, mean_of_two, where_zero
 from qaffine_ml.synthesis.multiplexers import Wires, multiplexer
+
+# On more rows, the singular value decomposition pays: it halves the simulator's multiplications.
+_QUICK_ROWS = 64
 
 
 class DenseEncoding(Entrywise):
@@ -44,6 +48,7 @@ class DenseEncoding(Entrywise):
 class DenseBlock(EntrywiseBlock):
     encoding: DenseEncoding
     has_angles = False
+    most_ancillas = 1
 
     @property
     def ancillas(self) -> int:
@@ -79,6 +84,14 @@ class DenseBlock(EntrywiseBlock):
             return twin
 
         return self.cached("adjoint", make)
+
+    def quick(self, rows: int) -> Block:
+        if self._lopsided:
+            return self
+        if rows <= _QUICK_ROWS:
+            return self.cached("quick", lambda: Dilated(self.entries))
+        self.cached("values", lambda: self._svd()[1])  # It needs the whole decomposition anyway.
+        return self
 
     def least_alpha(self) -> Tensor:
         return torch.linalg.svdvals(self.entries)[0] if self.trainable else self._values()[0]
@@ -159,9 +172,7 @@ class DenseBlock(EntrywiseBlock):
         return self.cached("svd", lambda: torch.linalg.svd(self.entries.detach()))
 
     def _values(self) -> Tensor:
-        if self._lopsided or self.trainable:
-            return self.cached("values", lambda: torch.linalg.svdvals(self.entries.detach()))
-        return self._svd()[1]
+        return self.cached("values", lambda: torch.linalg.svdvals(self.entries.detach()))
 
     def _factors(self) -> Factors:
         def make() -> Factors:

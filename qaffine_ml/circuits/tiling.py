@@ -23,11 +23,13 @@ class Tiles(Problem):
         grid: The tiles.
         offsets: The bias of each tile, of shape (tiles, outputs of a tile), or `None`.
         which: The tile of each row.
+        alike: Whether a tile without a bias loads one of zeros, so that all have the same gates.
     """
 
     grid: Grid = field(kw_only=True)
     offsets: Tensor | None = field(kw_only=True)
     which: Tensor = field(kw_only=True)
+    alike: bool = field(default=False, kw_only=True)
 
     def on(self, x: Tensor, which: Tensor) -> "Tiles":
         """The same tiles on other pieces."""
@@ -35,7 +37,7 @@ class Tiles(Problem):
 
     def row(self, index: int) -> Problem:
         tile = int(self.which[index])
-        biased = self.offsets is not None and tile % self.grid.pieces == 0
+        biased = self.alike or tile % self.grid.pieces == 0
         bias = self.offsets[tile] if biased and self.offsets is not None else None
         return Problem(self.x[index : index + 1], (Step(self.grid.block(tile), bias),))
 

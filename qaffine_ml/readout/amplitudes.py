@@ -17,10 +17,11 @@ from torch import Tensor
 from qaffine_ml._tensors import nonzero
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.circuits.tiling import Tiling
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, gather
 from qaffine_ml.readout.base import Estimate, Readout, joined
-from qaffine_ml.readout.calibration import Line, calibrated
+from qaffine_ml.readout.calibration import Fit, calibrated, neighbours
 from qaffine_ml.readout.pilot import Pilot
 from qaffine_ml.readout.survivors import FEW_SURVIVORS, check_survivors
 
@@ -45,38 +46,50 @@ class Amplitudes(Readout):
         self, backend: Backend, problem: Problem, shots: int | None, pilot: Pilot | None = None
     ) -> Batch[Estimate]:
         if pilot is None:
-            return _plain(backend, problem, shots)
+            return signed_batch(backend, problem, shots)
         return _amplified(backend, problem, shots, pilot)
 
 
 AMPLITUDES = Amplitudes()
 
 
-def _plain(backend: Backend, problem: Problem, shots: int | None) -> Batch[Estimate]:
+def signed_batch(
+    backend: Backend, problem: Problem, shots: int | None, tiling: Tiling | None = None
+) -> Batch[Estimate]:
+    """y without amplification. With a `tiling`, the rows are its tiles, and are added up."""
     scale = problem.scale()
+    factor = scale[:, None] * problem.width**0.5
+    summed = (lambda rows: rows) if tiling is None else tiling.summed
 
-    def measure(phase: complex) -> Batch[tuple[Tensor, Line]]:
+    def measure(phase: complex) -> Batch[tuple[Tensor, Fit | None]]:
         def experiment(rows: Problem) -> Experiment:
             return Experiment(rows, shots, _probe(rows, nonzero(rows.scale()), phase))
 
-        return calibrated(backend, problem, experiment, _contrast)
+        return calibrated(backend, problem, experiment, _terms)
 
-    def read(parts: list[tuple[Tensor, Line]]) -> Estimate:
-        means, variances = [], []
-        for seen, line in parts:
-            contrast, total = _contrast(seen), _total(seen)
-            means.append(line.corrected(contrast))
-            # Even a y of zero leaves the probe's share on each pair of outcomes.
-            floor = 0.5 / problem.width * line.gain
-            noise = (total.clamp(min=floor) - contrast**2).clamp(min=0) / (shots or torch.inf)
-            variances.append(line.variance(means[-1], noise))
+    def shot_noise(seen: Tensor) -> Tensor:
+        # Even a y of zero leaves the probe's share on each pair of outcomes.
+        total = _total(seen).clamp(min=0.5 / problem.width)
+        return (total - _contrast(seen) ** 2).clamp(min=0) / (shots or torch.inf)
+
+    def part(seen: Tensor, fit: Fit | None) -> tuple[Tensor, Tensor]:
+        """The real or the imaginary part, and its standard error."""
+        mean = _contrast(seen) if fit is None else fit.value
+        variance = shot_noise(seen) if fit is None else fit.variance(shot_noise, seen)
+        if tiling is None:
+            stderr = factor * variance.sqrt()
+        else:
+            stderr = summed(factor**2 * variance).sqrt()
+        if fit is not None:
+            stderr = stderr.hypot(fit.doubt(lambda shift: summed(factor * shift)))
+        return summed(factor * mean), stderr
+
+    def read(parts: list[tuple[Tensor, Fit | None]]) -> Estimate:
+        means, errors = zip(*(part(seen, fit) for seen, fit in parts), strict=True)
         kept = torch.stack([seen.sum(1) for seen, _ in parts]).mean(0)
-        factor = scale[:, None] * problem.width**0.5
-        estimate = Estimate(
-            factor * joined(means),
-            factor * joined([variance.sqrt() for variance in variances]),
-            (2 * kept - 1).clamp(0, 1) * (scale > 0),
-        )
+        success = (2 * kept - 1).clamp(0, 1) * (scale > 0)
+        success = success if tiling is None else tiling.mean(success)
+        estimate = Estimate(joined(means), joined(errors), success)
         # The probe keeps half of the shots alive, so of many only a faulty device leaves few.
         if shots is None or shots >= 4 * FEW_SURVIVORS:
             check_survivors(kept, shots, backend.shots, estimate)
@@ -128,6 +141,12 @@ def _phases(problem: Problem) -> list[complex]:
 
 def _probe(problem: Problem, length: Tensor, phase: complex) -> Tensor:
     return (length * phase / problem.width**0.5)[:, None].expand(-1, problem.width)
+
+
+def _terms(frequencies: Tensor) -> list[Tensor]:
+    """The contrast, and what a misread bit of the data or of the probe leaks into it."""
+    contrast = _contrast(frequencies)
+    return [contrast, *neighbours(contrast), _total(frequencies)]
 
 
 def _contrast(frequencies: Tensor) -> Tensor:

@@ -1,9 +1,10 @@
-"""Undo the shrinkage that noise causes, by calibration circuits on the same device.
+"""Undo the shrinkage that noise causes, by calibration circuits on the same qubits.
 
-Noise pulls every measured statistic towards a constant: seen ≈ gain · ideal + offset. A few
+Noise pulls every measured statistic towards a constant, and a misread bit leaks a little of it into
+a neighbouring outcome. So ideal ≈ seen / gain + offset + small multiples of those neighbours. A few
 extra rows, with inputs of our own whose answers are known, go through the same gates in the same
-batch, and a least-squares line through them gives the two numbers. The user's rows take no part
-in the fit, and two numbers cannot stand in for the circuit: a faulty device stays faulty.
+batch, and give these numbers for each group of qubits. The user's rows take no part in the fit, and
+a handful of numbers cannot stand in for the circuit: a faulty device stays faulty.
 """
 
 import math
@@ -13,75 +14,167 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from qaffine_ml._tensors import nonzero, norm
+from qaffine_ml._tensors import nonzero, norm, padded, qubits_for
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.circuits.tiling import Tiles
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, single
 
+# For each group of qubits. Tiles take more, since each has its own matrix.
 CALIBRATION_ROWS = 8
+CALIBRATION_TILES = 16
+# How large a leak is expected to be. One that the known rows cannot tell stays near zero.
+_LEAK = 0.1
+
+# From frequencies to a linear statistic of them, and then whatever may leak into it.
+Terms = Callable[[Tensor], list[Tensor]]
 
 
 @dataclass(frozen=True)
-class Line:
-    """seen = gain · ideal + offset, with the variances and the covariance of the two."""
+class Fit:
+    """The corrected statistic of the user's rows. Row r ran on the group r % `groups`.
 
-    gain: float = 1.0
-    offset: float = 0.0
-    covariance: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    Attributes:
+        value: The statistic, of shape (rows, entries).
+        gain: For each row, the share of the signal that its group kept, of shape (rows, 1).
+        scatter: For each row, the variance of its group's known rows about the fit.
+        shifts: Shape (terms, rows, entries): how `value` moves with each independent error of
+            the fit, by one standard deviation. The rows of a group move together.
+        known: The frequencies of the known rows.
+        groups: How many groups there are.
+    """
 
-    def corrected(self, seen: Tensor) -> Tensor:
-        return (seen - self.offset) / self.gain
+    value: Tensor
+    gain: Tensor
+    scatter: Tensor
+    shifts: Tensor
+    known: Tensor
+    groups: int
 
-    def variance(self, corrected: Tensor, variance: Tensor) -> Tensor:
-        """That of a corrected statistic, from that of the one seen and the doubt in the line."""
-        gain, both, offset = self.covariance
-        return (variance + gain * corrected**2 + 2 * both * corrected + offset) / self.gain**2
+    def variance(self, shot_noise: Callable[[Tensor], Tensor], seen: Tensor) -> Tensor:
+        """That of `value` without the fit's doubt: shot noise, and what the fit cannot explain."""
+        expected = _by_group(shot_noise(self.known), self.groups).mean(1)
+        expected = expected[torch.arange(len(seen)) % self.groups, None] / self.gain**2
+        return shot_noise(seen) / self.gain**2 + (self.scatter - expected).clamp(min=0)
+
+    def doubt(self, summed: Callable[[Tensor], Tensor]) -> Tensor:
+        """The standard error that the fit gives to some linear sums of the rows of `value`."""
+        group_of = torch.arange(len(self.value))[:, None] % self.groups
+        error = torch.zeros_like(summed(self.value))
+        for group in range(self.groups):
+            for shift in self.shifts:
+                error = error.hypot(summed(shift * (group_of == group)))
+        return error
 
 
 def calibrated(
-    backend: Backend,
-    problem: Problem,
-    make: Callable[[Problem], Experiment],
-    statistic: Callable[[Tensor], Tensor],
-) -> Batch[tuple[Tensor, Line]]:
-    """The frequencies of `make(problem)`, and the line that noise has put their statistic on."""
+    backend: Backend, problem: Problem, make: Callable[[Problem], Experiment], terms: Terms
+) -> Batch[tuple[Tensor, Fit | None]]:
+    """The frequencies of `make(problem)`, and their corrected statistic if the user asks for it."""
     experiment = make(problem)
     if backend.mitigation is None:
-        return single(experiment).then(lambda seen: (seen, Line()))
-    known = replace(make(calibration_problem(problem)), like=experiment)
-    return Batch([experiment, known], lambda seen: (seen[0], fit(known, seen[1], statistic)))
+        return single(experiment).then(lambda seen: (seen, None))
+    groups = backend.device.groups(experiment)
+    known = replace(make(calibration_problem(problem, groups)), like=experiment)
+    ideal = known.ideal()
+    if _by_group(terms(ideal)[0], groups).var(1).min() <= 1e-22:
+        raise RuntimeError(
+            "mitigation='calibrate' has nothing to fit: this layer gives every calibration row the "
+            "same statistics. Nothing was sent. Use mitigation=None."
+        )
+
+    def read(replies: tuple[Tensor, Tensor]) -> tuple[Tensor, Fit]:
+        try:
+            return replies[0], fit(ideal, replies[1], replies[0], terms, groups)
+        except RuntimeError as error:
+            vars(error)["frequencies"] = replies[0]
+            error.add_note("error.frequencies holds what was measured for your rows, uncorrected.")
+            raise
+
+    return Batch([experiment, known], tuple).then(read)
 
 
-def calibration_problem(problem: Problem) -> Problem:
+def neighbours(statistic: Tensor) -> list[Tensor]:
+    """For each bit of the outcome, the statistic of the outcomes that differ in just that bit."""
+    width = statistic.shape[1]
+    bits, outcomes = qubits_for(width), torch.arange(width)
+    whole = padded(statistic, 2**bits)
+    return [whole[:, outcomes ^ (1 << bit)] for bit in range(bits)]
+
+
+def calibration_problem(problem: Problem, groups: int) -> Problem:
     """The same steps on fixed pseudo-random rows, about as long as the user's."""
     generator = torch.Generator().manual_seed(2412_09714)
-    shape = (CALIBRATION_ROWS // 2, problem.x.shape[1])
+    count = groups * (CALIBRATION_TILES if isinstance(problem, Tiles) else CALIBRATION_ROWS // 2)
+    shape = (count, problem.x.shape[1])
     if problem.embedding is not None:
         rows = math.pi * torch.rand(shape, dtype=torch.float64, generator=generator)
     else:
         rows = torch.randn(shape, dtype=problem.x.dtype, generator=generator)
         rows = rows * (nonzero(norm(problem.x).median()) / norm(rows))[:, None]
+    if isinstance(problem, Tiles):
+        drawn = torch.randint(len(problem.x), (count,), generator=generator)
+        return problem.on(rows, problem.which[drawn])
     return replace(problem, x=torch.cat([rows, -rows]))
 
 
-def fit(experiment: Experiment, seen: Tensor, statistic: Callable[[Tensor], Tensor]) -> Line:
-    """The line through a linear `statistic` of the calibration rows, seen against ideal."""
-    ideal, seen = statistic(experiment.ideal()).reshape(-1), statistic(seen).reshape(-1)
-    mean = float(ideal.mean())
-    spread = float((ideal - mean).square().sum())
-    if spread <= 1e-20:
-        raise RuntimeError(
-            "mitigation='calibrate' has nothing to fit: this layer gives every calibration row the "
-            "same statistics. Use mitigation=None."
-        )
-    gain = float((ideal - mean) @ seen) / spread
-    offset = float(seen.mean()) - gain * mean
-    noise = float((seen - gain * ideal - offset).square().sum()) / (len(ideal) - 2)
-    doubt = noise / spread
-    if not gain > max(0.02, 3 * math.sqrt(doubt)):
-        raise RuntimeError(
-            f"Calibration found almost no signal: a gain of {gain:.2g} ± {math.sqrt(doubt):.2g}, "
-            "where a perfect device has 1. Use more shots, a smaller layer or a better device."
-        )
-    return Line(gain, offset, (doubt, -mean * doubt, noise / len(ideal) + mean**2 * doubt))
+def fit(ideal: Tensor, known: Tensor, seen: Tensor, terms: Terms, groups: int) -> Fit:
+    """Correct the frequencies `seen`, by how the `known` ones differ from their `ideal`.
+
+    The terms that were measured carry shot noise, which would bias least squares towards zero. So
+    they are first projected on the ideal terms: this is two-stage least squares.
+    """
+    exact, measured = (_by_group(_design(rows, terms), groups) for rows in (ideal, known))
+    wanted = exact[..., :1]
+    gains = _gains(wanted, measured[..., :1])
+    projected = exact @ (torch.linalg.pinv(exact, rtol=1e-9) @ measured)
+    _, count, size = exact.shape
+    is_leak = torch.diag(wanted.new_tensor([0, *[1] * (size - 2), 0]))
+
+    # The scatter sets how firmly the leaks are held, and falls as they are fitted.
+    scatter = (measured[..., :1] / gains - wanted).var(1, keepdim=True)
+    least = 1e-12 * wanted.square().sum(1, keepdim=True)
+    for _ in range(3):
+        precision = projected.mT @ projected + is_leak * (scatter / _LEAK**2 + least)
+        weights = torch.linalg.solve(precision, projected.mT @ wanted)
+        scatter = (measured @ weights - wanted).square().sum(1, keepdim=True) / (count - size)
+    errors = scatter.sqrt() * torch.linalg.inv(torch.linalg.cholesky(precision)).mT
+
+    design, group_of = _design(seen, terms), torch.arange(len(seen)) % groups
+    return Fit(
+        value=(design @ weights[group_of])[..., 0],
+        gain=1 / weights[group_of, 0],
+        scatter=scatter[group_of, 0],
+        shifts=(design @ errors[group_of]).movedim(2, 0),
+        known=known,
+        groups=groups,
+    )
+
+
+def _gains(ideal: Tensor, seen: Tensor) -> Tensor:
+    """The slope of seen against ideal for each group, if every group has a signal to restore."""
+    ideal, seen = (values - values.mean(1, keepdim=True) for values in (ideal, seen))
+    spread = ideal.mT @ ideal
+    gains = ideal.mT @ seen / spread
+    noise = (seen - gains * ideal).square().sum(1, keepdim=True) / (ideal.shape[1] - 2)
+    doubts = (noise / spread).sqrt()
+    for group, (gain, doubt) in enumerate(zip(gains.ravel(), doubts.ravel(), strict=True)):
+        if not gain > max(0.02, 3 * doubt):
+            where = f" on group {group + 1} of {len(gains)}" if len(gains) > 1 else ""
+            raise RuntimeError(
+                f"Calibration found almost no signal{where}: a gain of {gain:.2g} ± {doubt:.2g}, "
+                "where a perfect device has 1. Use more shots, a smaller layer or a better device."
+            )
+    return gains
+
+
+def _design(frequencies: Tensor, terms: Terms) -> Tensor:
+    """Shape (rows, entries, terms): the statistic, its leaks, and a one for the offset."""
+    columns = terms(frequencies)
+    return torch.stack([*columns, torch.ones_like(columns[0])], dim=2)
+
+
+def _by_group(values: Tensor, groups: int) -> Tensor:
+    """From (rows, entries, …) to (groups, the entries of all its rows, …)."""
+    return values.unflatten(0, (-1, groups)).transpose(0, 1).flatten(1, 2)

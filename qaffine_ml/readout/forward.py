@@ -18,7 +18,7 @@ from qaffine_ml.readout.base import Estimate, Readout, widened
 from qaffine_ml.readout.expectations import Expectations
 from qaffine_ml.readout.pilot import PILOT_SHARE, Pilot, pilot_batch
 from qaffine_ml.readout.probabilities import Probabilities
-from qaffine_ml.readout.survivors import warn_if_drowned
+from qaffine_ml.readout.survivors import check_not_empty, warn_if_drowned
 from qaffine_ml.readout.tiled import tiled_batch
 
 
@@ -47,6 +47,8 @@ def evaluate(backend: Backend, readout: Readout, problem: Problem, *, signed: bo
     """Run the forward pass. With `signed`, y is measured too, for a gradient to come."""
     if problem.tile is None:
         backend.device.check(problem)
+    if backend.shots is not None and not readout.signed:
+        check_not_empty(problem)
     pilot = None if problem.amplification is None else backend.run(pilot_batch(backend, problem))
     outcome = backend.run(main_batch(backend, readout, problem, pilot, signed=signed))
     if backend.shots is not None and outcome.y is not None and (readout.signed or problem.tile):

@@ -14,7 +14,7 @@ from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, gather
 from qaffine_ml.encodings.simulation import rotated
 from qaffine_ml.readout.base import Estimate, Readout, parts_of
-from qaffine_ml.readout.calibration import Line, calibrated
+from qaffine_ml.readout.calibration import Fit, calibrated, neighbours
 from qaffine_ml.readout.pilot import Pilot
 from qaffine_ml.readout.survivors import check_survivors
 
@@ -57,18 +57,18 @@ class Postselected(Readout, ABC):
     ) -> Batch[Estimate]:
         plans = None if pilot is None else pilot.plans(problem)
 
-        def measure(basis: str) -> Batch[tuple[Tensor, Line]]:
+        def measure(basis: str) -> Batch[tuple[Tensor, Fit | None]]:
             return calibrated(
                 backend,
                 problem,
                 lambda rows: Experiment(rows, shots, None, basis, plans),
-                torch.clone,
+                lambda seen: [seen, *neighbours(seen)],
             )
 
-        def read(parts: list[tuple[Tensor, Line]]) -> Estimate:
+        def read(parts: list[tuple[Tensor, Fit | None]]) -> Estimate:
             estimate = self._estimate([seen for seen, _ in parts], shots)
-            if backend.mitigation is not None:
-                estimate = self._corrected(estimate, parts)
+            if fits := [(seen, fit) for seen, fit in parts if fit is not None]:
+                estimate = self._corrected(estimate, fits, shots)
             success = torch.stack([seen.sum(1) for seen, _ in parts]).amin(0)
             check_survivors(success, shots, backend.shots, estimate)
             return estimate
@@ -96,14 +96,29 @@ class Postselected(Readout, ABC):
         means = [self.moments(squared(rotated(state, b)), i)[0] for i, b in enumerate(self.bases)]
         return torch.stack(means).sum(0)
 
-    def _corrected(self, raw: Estimate, parts: list[tuple[Tensor, Line]]) -> Estimate:
+    def _corrected(
+        self, raw: Estimate, fits: list[tuple[Tensor, Fit]], shots: int | None
+    ) -> Estimate:
+        def shot_noise(seen: Tensor) -> Tensor:
+            if shots is None:
+                return torch.zeros_like(seen)
+            return (seen.clamp(min=0) * shots + 2 / seen.shape[1]) / shots**2
+
         # Corrected frequencies can dip below zero, and probabilities must not.
-        fixed = self._estimate([line.corrected(seen).clamp(min=0) for seen, line in parts], None)
+        frequencies = [fit.value.clamp(min=0) for _, fit in fits]
+        fixed = self._estimate(frequencies, None)
         check_survivors(fixed.success_probability[raw.success_probability > 0], None, None, fixed)
-        # The floor that was taken away leaves its shot noise behind.
-        boost = raw.success_probability / fixed.success_probability
-        boost = boost[:, None] / min(line.gain for _, line in parts)
-        return Estimate(fixed.value, raw.stderr * boost, raw.success_probability)
+        # To first order, in the independent errors of the frequencies and then in those of the fit.
+        variance = torch.zeros_like(fixed.value)
+        for basis, (seen, fit) in enumerate(fits):
+            kept = frequencies[basis].sum(1, keepdim=True)
+            mean, _ = self.moments(frequencies[basis] / kept, basis)
+            noise = fit.variance(shot_noise, seen) / kept**2
+            first, second = self.moments(noise, basis)
+            variance += second - 2 * mean * first + mean**2 * noise.sum(1, keepdim=True)
+            for shift in fit.shifts / kept:
+                variance += (self.moments(shift, basis)[0] - mean * shift.sum(1, keepdim=True)) ** 2
+        return Estimate(fixed.value, variance.clamp(min=0).sqrt(), raw.success_probability)
 
     def _estimate(self, frequencies: Sequence[Tensor], shots: int | None) -> Estimate:
         """From the frequencies of the surviving outcomes in each basis."""

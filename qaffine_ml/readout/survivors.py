@@ -57,6 +57,16 @@ def check_survivors(
         )
 
 
+def check_not_empty(problem: Problem) -> None:
+    """Refuse to post-select a row whose λ is zero. That is known before any shot is paid for."""
+    if empty := (noise_scale(problem) == 0).nonzero()[:, 0].tolist():
+        raise ValueError(
+            f"The output of row {empty[0]} is zero, so its success probability is 0 and there is "
+            "nothing to post-select. Nothing was sent. Use readout='amplitudes', or a bias that "
+            "keeps y away from zero."
+        )
+
+
 def warn_if_drowned(y: Estimate, problem: Problem, shots: int) -> None:
     """Warn if a whole measured y cannot be told from zero, by a χ² test.
 

@@ -5,6 +5,7 @@ most devices give one number to a whole job, and the statistics must not depend 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -15,31 +16,28 @@ from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.circuits.tiling import Tiling, tile_count
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, single
-from qaffine_ml.readout.amplitudes import AMPLITUDES
-from qaffine_ml.readout.base import Estimate, joined, parts_of
+from qaffine_ml.readout.amplitudes import AMPLITUDES, signed_batch
+from qaffine_ml.readout.base import Estimate
 
 
 def tiled_batch(backend: Backend, problem: Problem) -> Batch[Estimate]:
     """y. The success probability of a row is the mean over its tiles."""
     tiling = Tiling(problem)
-    tiles = tiling.tiles
+    # One calibration can serve all tiles only if they have the same gates.
+    tiles = replace(tiling.tiles, alike=backend.mitigation is not None)
     shots = backend.share(tile_count(problem) * AMPLITUDES.circuits(problem))
 
     def exactly(y: Tensor) -> Estimate:
         success = (norm(y) / nonzero(tiles.scale())).square().clamp(max=1)
-        return Estimate(y, torch.zeros_like(y), success)
+        total = tiling.summed(y)
+        return Estimate(total, torch.zeros_like(total), tiling.mean(success))
 
     def nothing(_: Sequence[Tensor]) -> Estimate:
         dtype = tiles.x.dtype.to_complex() if problem.is_complex else tiles.x.dtype
         return exactly(tiles.x.new_zeros(0, tiles.width, dtype=dtype))
 
-    def added(estimate: Estimate) -> Estimate:
-        errors = [tiling.summed(part**2).sqrt() for part in parts_of(estimate.stderr)]
-        success = tiling.mean(estimate.success_probability)
-        return Estimate(tiling.summed(estimate.value), joined(errors), success)
-
     if not len(tiles.x):
-        return Batch([], nothing).then(added)
+        return Batch([], nothing)
     if backend.exact:
-        return single(Experiment(tiles, wants="output")).then(exactly).then(added)
-    return AMPLITUDES.batch(backend, tiles, shots).then(added)
+        return single(Experiment(tiles, wants="output")).then(exactly)
+    return signed_batch(backend, tiles, shots, tiling)

@@ -101,7 +101,7 @@ def test_an_interrupted_run_ends_as_an_unbroken_one(tmp_path, journal, seed, fau
 
 def tiled_and_calibrated():
     layers = qa.AffineLayer(4, 2), qa.AffineLayer(2, 2)
-    return nn.Sequential(*layers), {"pack": True, "mitigation": "calibrate"}
+    return nn.Sequential(*layers), {"tile": 2, "pack": True, "mitigation": "calibrate"}
 
 
 def amplified():

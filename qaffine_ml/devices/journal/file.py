@@ -9,7 +9,8 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-FORMAT = 0  # A draft: no release reads it.
+# Later releases must open every format that was ever written: see tests/fixtures/journal-1.db.
+FORMAT = 1
 
 _MAGIC = b"SQLite format 3\0"
 _APPLICATION = b"QAFJ"

@@ -141,3 +141,20 @@ def test_aer_packs_forty_wires_as_a_matrix_product_state():
 def test_a_simulator_is_not_packed_beyond_what_it_runs_quickly():
     layer = qa.set_backend(dense(), qml.device("default.mixed", wires=23), 100, pack=True)
     assert qa.resources(layer, doubles(6, 2)).circuits == 2
+
+
+def test_each_group_of_wires_is_calibrated_by_itself():
+    def noise_on_the_second_group(tape):
+        ops = [qml.DepolarizingChannel(0.15, wire) for wire in (3, 4, 5)]
+        return [tape.copy(operations=[*tape.operations, *ops])], lambda results: results[0]
+
+    layer, x = dense(), doubles(2).expand(2, 2)
+    y, device = layer(x), qml.device("default.mixed", wires=6)
+
+    def errors(**options):
+        qa.set_backend(layer, device, pack=True, transforms=[noise_on_the_second_group], **options)
+        return (layer(x) - y).norm(dim=1)
+
+    (_, raw), (clean, corrected) = errors(), errors(mitigation="calibrate")
+    assert clean < 1e-8
+    assert corrected < raw / 2

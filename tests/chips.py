@@ -1,10 +1,21 @@
-"""Fake chips and rows of circuits for the tests of IBM's backends."""
+"""Fake chips, a mock of IBM's service, and rows of circuits for the tests of its backends."""
 
 import functools
+import json
+from types import SimpleNamespace
 
 import numpy as np
 import pennylane as qml
-from qiskit_ibm_runtime import fake_provider
+from qiskit.primitives import DataBin, PrimitiveResult, SamplerPubResult
+from qiskit_aer.primitives import SamplerV2
+from qiskit_ibm_runtime import (
+    IBMBackend,
+    RuntimeDecoder,
+    RuntimeEncoder,
+    RuntimeJobV2,
+    fake_provider,
+)
+from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
 
 from qaffine_ml.devices.chips.stack import Stack
 from qaffine_ml.synthesis.line import line_step
@@ -14,6 +25,61 @@ from qaffine_ml.synthesis.line import line_step
 def fake(name):
     """One object for all tests, which must not change it: a large chip is slow to load."""
     return getattr(fake_provider, f"Fake{name}")()
+
+
+class Cloud:
+    """The service and the HTTP client behind IBM's own backend, sampler and jobs.
+
+    Jobs and results pass through IBM's JSON, and Aer runs the whole circuit without noise.
+
+    Attributes:
+        jobs: What each submission held: its `pubs` and its `options`.
+        polls: What the next polls meet, each a status or an error. After those, jobs are done.
+        submissions: The same for submissions: an error, or `None`.
+        alter: Changes the results of a job.
+    """
+
+    def __init__(self, name="ManilaV2"):
+        self.chip, self.jobs, self.polls, self.submissions = fake(name), [], [], []
+        self.properties = json.loads(json.dumps(self.chip.properties().to_dict(), default=str))
+        self.alter = lambda results: results
+        self.token = "a-secret-token"
+
+    def backend(self):
+        return IBMBackend(self.chip.configuration(), self, self)
+
+    def backend_properties(self, name, **_):
+        return json.loads(json.dumps(self.properties))
+
+    def _run(self, program_id, options, inputs, **_):
+        assert program_id == "sampler"
+        self.jobs.append(SimpleNamespace(**through_json(inputs), runtime=options))
+        if self.submissions and (error := self.submissions.pop(0)):
+            raise error
+        return self.job(f"job-{len(self.jobs)}")
+
+    def job(self, job_id):
+        if int(job_id[4:]) > len(self.jobs):
+            raise RuntimeJobNotFound(job_id)
+        return RuntimeJobV2(None, self, job_id, "sampler", self, version=2)
+
+    def job_get(self, job_id):
+        answer = self.polls.pop(0) if self.polls else "Completed"
+        if isinstance(answer, BaseException):
+            raise answer
+        return {"state": {"status": answer, "reason": "too warm" if answer == "Failed" else None}}
+
+    def job_results(self, job_id):
+        number = int(job_id[4:])
+        results = SamplerV2(seed=number).run(map(tuple, self.jobs[number - 1].pubs)).result()
+        # Nothing promises the order of the registers.
+        bins = [DataBin(**dict([*r.data.items()][::-1]), shape=r.data.shape) for r in results]
+        results = self.alter([SamplerPubResult(data) for data in bins])
+        return json.dumps(PrimitiveResult(results, {"version": 2}), cls=RuntimeEncoder)
+
+
+def through_json(value):
+    return json.loads(json.dumps(value, cls=RuntimeEncoder), cls=RuntimeDecoder)
 
 
 def line_stack(rng, rows):

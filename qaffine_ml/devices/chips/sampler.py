@@ -108,7 +108,12 @@ class Sampler:
 def read_counts(results: Sequence[Any], circuits: Sequence[Bound]) -> list[np.ndarray]:
     """A result for each circuit, from a sampler's results, whose registers are the groups."""
     runs = _runs(circuits)
-    registers = [bits for result in results for bits in result.data.values()]
+    # By the numbers in their names, g0, g1, …, since nothing promises their order in a result.
+    registers = [
+        result.data[name]
+        for result in results
+        for name in sorted(result.data, key=lambda name: int(name[1:]))
+    ]
     expected = [(len(run.sent.angles),) for run in runs for _ in run.sent.groups]
     if [bits.shape for bits in registers] != expected:
         raise RuntimeError(

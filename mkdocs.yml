@@ -11,6 +11,7 @@ nav:
   - The template: template.md
   - Layers and encodings: layers.md
   - Sequences: sequences.md
+  - Pauli sums and stencils: structured.md
   - Hardware and shots: hardware.md
   - The journal: journal.md
   - Examples: examples.md

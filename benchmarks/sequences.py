@@ -1,10 +1,11 @@
-"""The paper's table, counted from the circuits, and the time of long sequences on lightning."""
+"""The paper's table, the size and the time of long sequences, and what balancing gains."""
 
 import contextlib
 import time
 
 import numpy as np
 import pennylane as qml
+import torch
 from scipy.stats import ortho_group
 
 import qaffine_ml as qa
@@ -76,9 +77,40 @@ def long_sequence(count: int, *, unitary: bool) -> dict:
     }
 
 
+def dense_steps(count: int) -> dict:
+    cost = qa.resources(qa.Affine(*chain(np.random.default_rng(0), count, unitary=False)))
+    return {
+        "dense 4×4 steps": count,
+        "qubits": cost.qubits,
+        "CNOTs": cost.cnots,
+        "CNOTs a step": cost.cnots / count,
+    }
+
+
+def balancing(graph: str, pages: int) -> dict:
+    """50 steps of PageRank from the uniform vector. Each page has one link."""
+    targets = {
+        "chain": np.minimum(np.arange(pages) + 1, pages - 1),
+        "tree": np.arange(pages) // 2,
+        "random": np.random.default_rng(0).integers(pages, size=pages),
+        "all to one": np.zeros(pages, int),
+    }
+    a, x = 0.85 * np.eye(pages)[:, targets[graph]], torch.ones(pages, dtype=torch.float64) / pages
+    step = qa.AffineLayer(pages, pages, dtype=torch.float64)
+    step.load_state_dict({"weight": torch.tensor(a), "bias": 0.15 * x})
+    row = {"links": graph, "pages": pages, "‖A‖": float(np.linalg.norm(a, 2))}
+    for name, balance in {"success, plain": False, "success, balanced": True}.items():
+        sequence = qa.AffineSequence(*[step] * 50, balance=balance)
+        row[name] = qa.resources(sequence, x).success_probability
+    return row
+
+
 def run(quick: bool = False) -> dict[str, list[dict]]:
     counts, draws = ([2], 1) if quick else ([1, 2, 3, 5, 10, 30, 100], 7)
+    graphs = ["chain"] if quick else ["chain", "tree", "random", "all to one"]
     return {
+        "bookkeeping": [dense_steps(count) for count in ([3] if quick else [3, 7, 15, 31, 63])],
+        "balancing": [balancing(graph, pages) for graph in graphs for pages in (8, 64)],
         "scaling": [scaling(count, *variant, draws) for variant in VARIANTS for count in counts],
         "long": [
             long_sequence(5 if quick else 100, unitary=False),

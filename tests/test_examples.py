@@ -82,6 +82,25 @@ def test_driven_dynamics(run):
     assert figures["ode_distance"] < 0.2
 
 
+def test_heat(run):
+    figures = run("heat")
+    assert figures["step_error"] < 1e-10
+    assert figures["ode_error"] < 0.02
+    assert figures["halves_error"] < 5 * 1.3 * 0.5 / 100_000**0.5  # λ² is 1.3.
+    for name, truth in {"diffusion": 0.3, "strength": 0.02}.items():
+        assert figures[name] == pytest.approx(figures[f"scipy_{name}"], rel=1e-3)
+        assert figures[name] == pytest.approx(truth, rel=0.15)  # Three coarse steps.
+    assert figures["cnots_30"] < (30 / 6) ** 2 * figures["cnots"]
+
+
+def test_pagerank(run):
+    figures = run("pagerank")
+    assert figures["plain_success"] < 1e-6 < 0.01 < figures["balanced_success"]
+    assert figures["balanced_error"] < 0.01 < 0.1 < figures["plain_error"]
+    assert max(figures["plain_sigmas"], figures["balanced_sigmas"]) < 5
+    assert (figures["plain_warnings"], figures["balanced_warnings"]) == (1, 0)
+
+
 def test_shot_budget(run):
     figures = run("shot_budget")
     assert figures["budget_accuracy_100"] > figures["plain_accuracy_100"]

@@ -31,7 +31,7 @@ class DiagonalEncoding(Entrywise):
         return DiagonalEncoding(qml.math.conj(self.parameters["diagonal"]))
 
 
-class _DiagonalBlock(EntrywiseBlock):
+class DiagonalBlock(EntrywiseBlock):
     @property
     def gate_estimate(self) -> int:
         return 4 * 2**self.qubits
@@ -57,7 +57,7 @@ class _DiagonalBlock(EntrywiseBlock):
         return padded(self.over_alpha(self.entries), 2**self.qubits)
 
 
-block_of.register(DiagonalEncoding, _DiagonalBlock)
+block_of.register(DiagonalEncoding, DiagonalBlock)
 
 
 def vector_length(name: str, vector: Any) -> int:

@@ -3,13 +3,13 @@
 from torch import Tensor
 
 from qaffine_ml.encodings.block import Block
-from qaffine_ml.encodings.dense.block import DenseEncoding
-from qaffine_ml.encodings.diagonal import DiagonalEncoding
+from qaffine_ml.encodings.dense.block import DenseBlock
+from qaffine_ml.encodings.diagonal import DiagonalBlock
 
 
 def takes_units(block: Block) -> bool:
     """Whether its one parameter is all of A, or all of its diagonal."""
-    return isinstance(block.encoding, DenseEncoding | DiagonalEncoding)
+    return isinstance(block, DenseBlock | DiagonalBlock)
 
 
 def in_units(block: Block, after: Tensor, before: Tensor) -> Block:

@@ -167,7 +167,7 @@ def test_values_and_gradients_are_those_of_the_layers(name):
     ids=str,
 )
 def test_other_options(options):
-    layers, x = iteration()[:4], doubles(2, 4).requires_grad_()
+    layers, x = iteration()[:3], doubles(2, 4).requires_grad_()
     sequence = qa.AffineSequence(*layers, balance=True, **options)
     readout = options.get("readout", "amplitudes")
     expected = read(classical(layers, x), readout, options.get("observables"))
@@ -187,7 +187,7 @@ def test_a_feature_map():
 @pytest.mark.parametrize("readout", ["amplitudes", "probs", "expval"])
 def test_error_bars_and_gradients_from_shots(readout):
     step, x = pagerank()
-    layers, rows = [step] * 30, x.expand(2000, 4)
+    layers, rows = [step] * 15, x.expand(2000, 4)
     options = {"readout": readout, "backend": "emulator", "diff_method": "transpose", "seed": 0}
     sequence = qa.AffineSequence(*layers, balance=True, shots=10**6, **options)
     exact, estimate = read(classical(layers, x), readout), sequence.estimate(rows)

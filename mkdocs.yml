@@ -12,6 +12,7 @@ nav:
   - Layers and encodings: layers.md
   - Sequences: sequences.md
   - Pauli sums and stencils: structured.md
+  - A network on a chip: chips.md
   - Hardware and shots: hardware.md
   - The journal: journal.md
   - Examples: examples.md

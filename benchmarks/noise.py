@@ -1,6 +1,5 @@
 """The error of a dense 4×4 layer on Qiskit's FakeManilaV2, with and without calibration."""
 
-import pennylane as qml
 import torch
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from torch import Tensor, nn
@@ -8,8 +7,8 @@ from torch import Tensor, nn
 import qaffine_ml as qa
 
 SHOTS = 20_000
-LAYERS = 5
-ROWS = 3
+LAYERS = 20
+ROWS = 50
 MITIGATIONS = {"unmitigated": None, "calibrated": "calibrate"}
 
 
@@ -25,14 +24,14 @@ def random_layer(normal: bool) -> qa.AffineLayer:
 def measure(normal: bool, layers: int, rows: int, shots: int) -> dict[str, float]:
     """Medians over standard normal inputs to several random layers."""
     torch.manual_seed(0)
+    chip = FakeManilaV2()
     outputs: dict[str, list[Tensor]] = {name: [] for name in ("exact", *MITIGATIONS)}
-    for seed in range(1, layers + 1):
+    for seed in range(layers):
         layer, x = random_layer(normal), torch.randn(rows, 4, dtype=torch.float64)
         outputs["exact"].append(layer(x))
-        seeds = {"seed_transpiler": seed, "simulator": {"seed_simulator": seed}}
-        device = qml.device("qiskit.remote", wires=4, backend=FakeManilaV2(), **seeds)
         for name, mitigation in MITIGATIONS.items():
-            outputs[name].append(qa.set_backend(layer, device, shots, mitigation=mitigation)(x))
+            qa.set_backend(layer, chip, shots, mitigation=mitigation, seed=seed)
+            outputs[name].append(layer(x))
 
     exact, figures = torch.cat(outputs["exact"]), {}
     for name in MITIGATIONS:
@@ -43,7 +42,7 @@ def measure(normal: bool, layers: int, rows: int, shots: int) -> dict[str, float
 
 
 def run(quick: bool = False) -> dict[str, list[dict]]:
-    layers, rows, shots = (1, 1, 1000) if quick else (LAYERS, ROWS, SHOTS)
+    layers, rows, shots = (1, ROWS, 1000) if quick else (LAYERS, ROWS, SHOTS)
     sizes = {"Layers": layers, "Rows a layer": rows, "Shots": shots}
     kinds = {"as nn.Linear initialises them": False, "standard normal": True}
     return {

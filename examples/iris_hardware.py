@@ -1,16 +1,13 @@
 """Train an iris classifier on lightning, move it to a noisy IBM model, and fine-tune it there.
 
 The device is Qiskit's FakeManilaV2: a local simulation, with the noise and the wiring of a
-five-qubit IBM processor. No account is needed, and no real hardware is used. The quick run uses
-default.mixed with read-out errors instead, which is much faster to simulate.
+five-qubit IBM processor. No account is needed, and no real hardware is used.
 """
 
 import copy
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import pennylane as qml
 import torch
 from _cli import run
 from _common import Rows, fit, panels, split
@@ -23,15 +20,6 @@ import qaffine_ml as qa
 SHOTS = 2000
 RUNS = ("exact", "noisy", "mitigated")
 STAGES = ("before", "after")
-
-
-def noisy_device(quick: bool) -> tuple[str, Any]:
-    """A label and a seeded device. To run on other hardware, change only this."""
-    if quick:
-        mixed = qml.device("default.mixed", wires=4, seed=1)
-        return "default.mixed", qml.noise.insert(mixed, qml.BitFlip, 0.1, position="end")
-    seeds = {"seed_transpiler": 1, "simulator": {"seed_simulator": 1}}
-    return "FakeManilaV2", qml.device("qiskit.remote", wires=4, backend=FakeManilaV2(), **seeds)
 
 
 @torch.no_grad()
@@ -65,26 +53,25 @@ def main(quick: bool = False, output: Path = Path("outputs")) -> dict[str, float
     train, test = (Rows((rows.x - mean) / deviation, rows.y) for rows in (train, test))
 
     model = nn.Sequential(qa.AffineLayer(4, 4), nn.Tanh(), nn.Linear(4, 3))
-    fit(model, train, epochs=10 if quick else 60, lr=0.05, weight_decay=0.1)
+    fit(model, train, epochs=30 if quick else 60, lr=0.05, weight_decay=0.1)
 
-    tuned, tested = (4, 4) if quick else (64, len(test.y))
-    train, test = Rows(train.x[:tuned], train.y[:tuned]), Rows(test.x[:tested], test.y[:tested])
-    label, device = noisy_device(quick)
+    backend = FakeManilaV2()  # For a real chip, change this and leave out the seeds.
+    label = type(backend).__name__
     models = {name: copy.deepcopy(model) for name in RUNS}
-    qa.set_backend(models["noisy"], device, SHOTS)
-    qa.set_backend(models["mitigated"], device, SHOTS, mitigation="calibrate")
+    qa.set_backend(models["noisy"], backend, SHOTS, seed=1)
+    qa.set_backend(models["mitigated"], backend, SHOTS, mitigation="calibrate", seed=1)
     print(f"One pass over the held-out rows, with calibration, on {label}:")
     print(qa.resources(models["mitigated"], test.x))
 
     figures = {}
     for name, model in models.items():
         before = scores(model, test)
-        fit(model, train, epochs=1, lr=0.05, batch_size=16)
+        fit(model, train, epochs=1, lr=0.05, batch_size=32)
         for score, after in scores(model, test).items():
             figures[f"{name} {score} before"] = before[score]
             figures[f"{name} {score} after"] = after
             print(f"{name} {score}: {before[score]:.3f}, and {after:.3f} after fine-tuning")
-    plot(figures, tested, label, output / "iris_hardware.png")
+    plot(figures, len(test.y), label, output / "iris_hardware.png")
     return figures
 
 

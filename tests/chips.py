@@ -51,6 +51,18 @@ class Cloud:
     def backend_properties(self, name, **_):
         return json.loads(json.dumps(self.properties))
 
+    def misread(self, qubit, error):
+        """From now on, the service reports this read-out error."""
+        for entry in self.properties["qubits"][qubit]:
+            if entry["name"] == "readout_error":
+                entry["value"] = error
+
+    def backend_configuration(self, name, **_):
+        return json.loads(json.dumps(self.chip.configuration().to_dict(), default=str))
+
+    def _get_api_client(self, instance):
+        return self
+
     def _run(self, program_id, options, inputs, **_):
         assert program_id == "sampler"
         self.jobs.append(SimpleNamespace(**through_json(inputs), runtime=options))

@@ -129,6 +129,14 @@ def test_mnist(run):
         assert figures["lightning_accuracy"] == pytest.approx(figures[f"{other}_accuracy"], abs=0.1)
 
 
+def test_digits_on_chip(run):
+    figures = run("digits_on_chip")
+    assert figures["jobs"] == 2
+    assert figures["calibrated error"] < figures["not calibrated error"] / 2
+    # The quick run has 12 rows, and one may change sides.
+    assert figures["calibrated accuracy"] == pytest.approx(figures["exact accuracy"], abs=0.09)
+
+
 def test_iris_hardware(run):
     figures = run("iris_hardware")
     exact, noisy, mitigated = (

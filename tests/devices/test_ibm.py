@@ -222,9 +222,7 @@ def test_a_journal_collects_a_queued_job_though_the_errors_have_drifted(cloud, l
     with pytest.raises(KeyboardInterrupt):
         run("a")
     used = qubits_of(cloud.jobs[0].pubs[0][0])
-    for entry in cloud.properties["qubits"][4 if 4 in used else 0]:
-        if entry["name"] == "readout_error":
-            entry["value"] = 0.3
+    cloud.misread(4 if 4 in used else 0, 0.3)
 
     resumed = run("b")
     assert_close(resumed, exact, atol=0.1, rtol=0)
@@ -234,6 +232,15 @@ def test_a_journal_collects_a_queued_job_though_the_errors_have_drifted(cloud, l
 
     qa.set_backend(layer, cloud.backend(), 500)(x)
     assert qubits_of(cloud.jobs[2].pubs[0][0]) != used
+
+
+def test_a_refreshed_backend_loses_its_dead_qubit(cloud, layer):
+    backend = cloud.backend()
+    qa.set_backend(layer, backend, 500)(doubles(1, 4))
+    cloud.misread(4, 0.5)
+    backend.refresh()
+    layer(doubles(1, 4))
+    assert [qubits_of(job.pubs[0][0]) for job in cloud.jobs] == [{1, 2, 3, 4}, {0, 1, 2, 3}]
 
 
 def test_a_job_that_the_service_has_lost_is_sent_again(cloud, layer, tmp_path):

@@ -17,8 +17,6 @@ import qaffine_ml as qa
 from qaffine_ml.devices.chips import rehearsal
 from qaffine_ml.devices.chips.sampler import Sampler
 
-MITIGATIONS = ("calibrate", None)
-
 
 @pytest.fixture
 def sent(monkeypatch):
@@ -68,17 +66,15 @@ def test_calibration_corrects_tiles_within_their_error_bars(readout):
     assert_honest(estimate, exact)
     raw = on_chip(layer, 120_000, "Torino", mitigation=None)(x)
     # Normalising undoes a part of the shrinkage by itself.
-    assert error(estimate.value, exact) < error(raw, exact) / (
-        4 if readout == "amplitudes" else 1.5
-    )
+    factor = 4 if readout == "amplitudes" else 1.5
+    assert error(estimate.value, exact) < error(raw, exact) / factor
 
 
 @pytest.mark.parametrize("readout", ["amplitudes", "probs", "expval"])
 def test_whole_rows_are_packed_and_calibrated(readout):
     layer, x = qa.AffineLayer(4, 4, readout=readout), torch.randn(60, 4)
-    chip, raw = (
-        on_chip(layer, 40_000, "GuadalupeV2", tile=None, mitigation=m) for m in MITIGATIONS
-    )
+    chip = on_chip(layer, 40_000, "GuadalupeV2", tile=None)
+    raw = on_chip(layer, 40_000, "GuadalupeV2", tile=None, mitigation=None)
     assert error(chip(x), layer(x)) < error(raw(x), layer(x)) / 2
 
 
@@ -160,11 +156,13 @@ def test_transforms_run_on_a_chip():
     ],
 )
 def test_a_circuit_that_would_drown_is_warned_of_before_it_is_sent(make, advice, sent):
-    layer = on_chip(make(), 1000, tile=None, pack=False)
+    layer = on_chip(make(), 1000, "GuadalupeV2", tile=None, pack=False)
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         with pytest.raises(RuntimeWarning, match=f"would drown this circuit.*{advice}"):
             layer(torch.randn(layer.in_features))
+        with pytest.raises(RuntimeWarning, match=advice):
+            qa.resources(layer, torch.randn(layer.in_features))
     assert not sent
 
 

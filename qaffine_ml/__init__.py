@@ -17,6 +17,7 @@ from qaffine_ml.encodings.pauli import PauliEncoding
 from qaffine_ml.encodings.unitary import UnitaryEncoding
 from qaffine_ml.nn.backends import set_backend
 from qaffine_ml.nn.convert import convert
+from qaffine_ml.nn.gated import GatedLayer
 from qaffine_ml.nn.layer import AffineLayer
 from qaffine_ml.nn.sequence import AffineSequence
 from qaffine_ml.readout.base import Estimate
@@ -36,6 +37,7 @@ __all__ = [
     "DiagonalEncoding",
     "Encoding",
     "Estimate",
+    "GatedLayer",
     "PauliEncoding",
     "Resources",
     "UnitaryEncoding",

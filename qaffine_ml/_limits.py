@@ -37,8 +37,9 @@ def check_limit(name: str, needed: int, what: str) -> None:
     allowed = getattr(limits, name)
     if needed > allowed:
         unit = "bytes of memory" if name == "memory" else name.replace("_", " ")
+        amount = f"about {Decimal(needed):.3g}" if needed < 10**100 else "more than 1e+100"
         raise LimitError(
-            f"{what} needs about {Decimal(needed):.3g} {unit}, over the limit of {allowed:,}. "
+            f"{what} needs {amount} {unit}, over the limit of {allowed:,}. "
             f"Make the job smaller, or raise qaffine_ml.limits.{name}."
         )
 

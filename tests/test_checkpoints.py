@@ -36,6 +36,9 @@ MODELS = {
     "circulant": lambda: qa.AffineLayer(5, 5, encoding="circulant", dtype=F64),
     "custom": lambda: qa.AffineLayer(2, 2, encoding=Fable(torch.zeros(2, 2)), dtype=F64),
     "sequence": sequence,
+    "gated": lambda: qa.AffineSequence(
+        qa.GatedLayer(3, 2, dtype=F64), qa.AffineLayer(2, 2, dtype=F64)
+    ),
     "pauli": lambda: qa.AffineLayer(4, 4, encoding=qa.PauliEncoding(HAMILTONIAN), dtype=F64),
     "banded": lambda: qa.AffineLayer(
         5, 5, encoding=qa.BandedEncoding([1, 1, 1], [-1, 0, 2], 5), dtype=F64

@@ -146,3 +146,11 @@ def test_iris_hardware(run):
     assert abs(mitigated - exact) < noisy - exact
     for name in ("exact", "noisy", "mitigated"):
         assert figures[f"{name} accuracy after"] >= 0.75
+
+
+def test_two_moons(run):
+    figures = run("two_moons")
+    assert figures["gated_accuracy"] > figures["linear_accuracy"] + 0.03
+    assert figures["circuits_accuracy"] > 0.7
+    assert (figures["qubits_1"], figures["qubits_2"]) == (8, 18)
+    assert figures["calibrated_error"] < figures["raw_error"]

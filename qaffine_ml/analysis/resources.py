@@ -132,7 +132,7 @@ def _line(name: str, entries: Sequence[Entry]) -> tuple[str, ...]:
         except LimitError:
             return "over limit"
 
-    blocks = [block for entry in entries for block in entry.quotes[0].problem.blocks]
+    blocks = [step.block for entry in entries for step in entry.quotes[0].problem.steps]
     too_long = any(max(block.shape) > _LONGEST_PRINTED for block in blocks)
     success = "–" if too_long else cell("success_probability", ".3g")
     return (name, *(cell(field, ",") for field in _COUNTS), success)

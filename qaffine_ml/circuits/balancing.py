@@ -38,7 +38,7 @@ _WORTHWHILE = 0.99
 
 def can_balance(problem: Problem) -> bool:
     """Whether any vector between two steps could take other units."""
-    return not problem.balanced and any(_places(problem)[1:])
+    return not (problem.balanced or problem.gated) and any(_places(problem)[1:])
 
 
 def balanced(problem: Problem, units: Tensor) -> Problem:

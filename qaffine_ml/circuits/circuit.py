@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from pennylane.operation import Operator
@@ -62,6 +63,10 @@ class Stage:
     def inverse(self) -> "Stage":
         return _Inverse(self)
 
+    def plain(self) -> "Stage":
+        """The same operations in a stage that no pass can take apart."""
+        return self
+
 
 class BlockStage(Stage):
     """A block on its ancillas and data wires, where `control` reads 0."""
@@ -76,6 +81,16 @@ class BlockStage(Stage):
             matrices=None if block.trainable else partial(block.matrices, ancillas, data, control),
             size=block.gate_estimate,
             is_step=not block.prepares,
+        )
+
+    def plain(self) -> Stage:
+        return self._plain
+
+    @cached_property
+    def _plain(self) -> Stage:
+        facts: dict[str, Any] = {"size": self.size, "is_step": self.is_step}
+        return Stage(
+            self.label, self.wires, lambda: self.ops, matrices=lambda: self.matrices, **facts
         )
 
 

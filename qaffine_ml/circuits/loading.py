@@ -79,6 +79,27 @@ class Load(Stage):
         return wire, Stage("select", [wire, *later[:1]], partial(list, ops))
 
 
+def conditional_load(
+    branches: Sequence[Branch], register: Sequence[int], data: range, control: int, code: int
+) -> Stage:
+    """The load of one row where `control` reads 0.
+
+    Where it reads 1, the register takes this `code` and the data stay as they are.
+    """
+    data = _occupied(branches, data)
+
+    def make() -> list[Operator]:
+        weights = torch.zeros(2, 2 ** len(register), dtype=torch.float64)
+        weights[0], weights[1, code] = _weights(branches, register), 1
+        gates = prepare(weights, [control], register) if register else []
+        by_code = {branch.code: branch for branch in branches}
+        return gates + _prepare(by_code, [control, *register], data, fresh=False)
+
+    return Stage(
+        "load", [control, *register, *data], make, size=2 ** (len(register) + len(data) + 2)
+    )
+
+
 def _as_state(
     branches: Sequence[Branch], register: Sequence[int], index: range, data: range
 ) -> list[Operator]:
@@ -123,10 +144,15 @@ def _state(branches: Sequence[Branch], shape: tuple[int, int, int]) -> Tensor:
 
 
 def _at_once(branches: Sequence[Branch], register: Sequence[int], data: range) -> list[Operator]:
-    weights = torch.zeros(1, 2 ** len(register), dtype=torch.float64)
-    weights[0, [branch.code for branch in branches]] = torch.cat([b.amplitude for b in branches])
     vectors = _prepare({branch.code: branch for branch in branches}, register, data, fresh=True)
-    return prepare(weights, [], register) + vectors
+    return prepare(_weights(branches, register)[None], [], register) + vectors
+
+
+def _weights(branches: Sequence[Branch], register: Sequence[int]) -> Tensor:
+    """The amplitudes of one row, at their basis states of the register."""
+    weights = torch.zeros(2 ** len(register), dtype=torch.float64)
+    weights[[branch.code for branch in branches]] = torch.cat([b.amplitude for b in branches])
+    return weights
 
 
 def _in_turn(branches: Sequence[Branch], register: Sequence[int], data: range) -> list[Operator]:

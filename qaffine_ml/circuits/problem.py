@@ -12,6 +12,7 @@ from qaffine_ml._checks import is_finite
 from qaffine_ml._tensors import norm
 from qaffine_ml.encodings.block import Block
 from qaffine_ml.encodings.features import Embedded
+from qaffine_ml.encodings.gated import Gated
 
 WEIGHTINGS = ("optimal", "hadamard")
 
@@ -44,6 +45,7 @@ class Problem:
     """y = Aₖ(⋯(A₁x + b₁)⋯) + bₖ for each row of x.
 
     Unrolled, y is a sum of terms: x after all the matrices, and each bias after the later ones.
+    Gated steps cut it into affine stretches, and the product before each is the x of the next.
 
     Attributes:
         x: The inputs, of shape (rows, features).
@@ -67,6 +69,48 @@ class Problem:
     def width(self) -> int:
         """The length of y."""
         return (self.steps[-1].block if self.steps else self._embedded.block(0)).shape[0]
+
+    @cached_property
+    def gated(self) -> list[int]:
+        """The positions of the gated steps."""
+        return [i for i, step in enumerate(self.steps) if isinstance(step.block, Gated)]
+
+    def stretches(self) -> list[tuple[tuple[Step, ...], ...]]:
+        """The steps between the gated ones. Each stretch but the last comes twice: ending in the
+        value side of the gated step after it, and in its gate side."""
+        stretches, start = [], 0
+        for position in self.gated:
+            block = self.steps[position].block
+            assert isinstance(block, Gated)
+            stretches.append(tuple((*self.steps[start:position], Step(*s)) for s in block.sides))
+            start = position + 1
+        return [*stretches, (self.steps[start:],)]
+
+    def factors(self, index: int = -1) -> list["Problem"]:
+        """The two problems whose product is the output of a gated step, by default the last."""
+        start = 0 if self.gated[index] == self.gated[0] else self.gated[index - 1] + 1
+        endings = self.stretches()[:-1][index]
+        return [replace(self, steps=(*self.steps[:start], *ending)) for ending in endings]
+
+    def onwards(self, x: Tensor, steps: tuple[Step, ...]) -> "Problem":
+        """A later stretch, from this x."""
+        return Problem(x, steps, self.weighting)
+
+    @cached_property
+    def last_stretch(self) -> "Problem":
+        """For a problem with gated steps, those after the last. For the product that they start
+        from, its x has one entry a row: the bound λ_value · λ_gate."""
+        first, *later = self.stretches()
+        sides = [replace(self, steps=steps) for steps in first]
+        for stretch in later:
+            bound = sides[0].scale() * sides[1].scale()
+            if not is_finite(bound):
+                raise OverflowError(
+                    f"The scale is squared by each of {len(self.gated)} gated layers, and "
+                    "overflows. Use fewer, or scale the weights and the inputs down."
+                )
+            sides = [self.onwards(bound[:, None], steps) for steps in stretch]
+        return sides[0]
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -163,6 +207,8 @@ class Problem:
 
     def scale(self) -> Tensor:
         """λ for each row: the circuit leaves y/λ."""
+        if self.gated:
+            return self.last_stretch.scale()
         if self.weighting == "optimal":
             return self.terms.sum(1)
         count = len(self.biases)

@@ -28,7 +28,7 @@ def has_faint_term(terms: Tensor) -> bool:
 
 
 class Weighting(ABC):
-    """The select register, on the first wires, for terms of shape (rows, 1 + biases).
+    """The select register, from the wire `start` on, for terms of shape (rows, 1 + biases).
 
     By default it is a thermometer: branch j has its first j wires set, so wire j − 1 tells
     whether a branch still waits for bias j.
@@ -38,16 +38,16 @@ class Weighting(ABC):
     # The share of the norm that the branches carry. The rest lies on one flagged state.
     fill = 1.0
 
-    def __init__(self, terms: Tensor) -> None:
+    def __init__(self, terms: Tensor, start: int = 0) -> None:
         self.terms = terms
         self.biases = terms.shape[1] - 1
-        self.select = range(self.biases)
+        self.select = range(start, start + self.biases)
         self.flag: int | None = None
 
     @property
     def stop(self) -> int:
         """The first wire that this leaves free."""
-        return len(self.select) + (self.flag is not None)
+        return self.select.stop + (self.flag is not None)
 
     def code(self, term: int) -> int:
         """The basis state of the select register for a branch."""
@@ -83,8 +83,8 @@ class Optimal(Weighting):
     biases the register is binary, and a flag tells which branches still wait.
     """
 
-    def __init__(self, terms: Tensor) -> None:
-        super().__init__(terms)
+    def __init__(self, terms: Tensor, start: int = 0) -> None:
+        super().__init__(terms, start)
         shares = (terms / nonzero(terms.sum(1, keepdim=True))).sum(0)
         self.merged = (
             root(shares / shares.sum()) if shares.any() else torch.eye(len(shares))[0].double()
@@ -94,7 +94,7 @@ class Optimal(Weighting):
             # the same y, and to first order the same λ, so these can stay where they are.
             self.merged = self.merged.detach()
         if self.biases > 3:
-            self.select = range(self.biases.bit_length())
+            self.select = range(start, start + self.biases.bit_length())
             self.flag = self.select.stop
 
     def code(self, term: int) -> int:
@@ -148,8 +148,8 @@ class Hadamard(Weighting):
     the norm. The rest is the padding of the paper's rescaled biases, here on one flagged state.
     """
 
-    def __init__(self, terms: Tensor) -> None:
-        super().__init__(terms)
+    def __init__(self, terms: Tensor, start: int = 0) -> None:
+        super().__init__(terms, start)
         self.merged = torch.full_like(terms[0], 0.5 ** (self.biases / 2))
         self.fill = (self.biases + 1) / 2**self.biases
 

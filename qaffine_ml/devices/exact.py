@@ -52,7 +52,7 @@ def takes_response(problem: Problem, wires: int | None) -> bool:
     if len(problem.steps) != 1 or problem.embedding is not None or problem.weighting != "optimal":
         return False
     (step,) = problem.steps
-    if problem.tile is not None or step.source is not None:
+    if problem.tile is not None or step.source is not None or problem.gated:
         return False
     rows, qubits = len(problem.x), response_qubits(step)
     pays = 1 < rows >= response_rows(step) or (qubits <= _FREE_QUBITS and step.block.linear)
@@ -83,6 +83,8 @@ def _run(experiment: Experiment, wires: int | None) -> Batch[Tensor]:
     if experiment.plans is not None:
         return _outputs(experiment.circuits(), problem)
     problem = problem.loaded()
+    if problem.gated:  # It is not linear, so neither a response nor one merge can serve its rows.
+        return _outputs(Experiment(problem).circuits(), problem)
     if not problem.steps:
         return Batch([], lambda _: problem.x)
     if takes_response(problem, wires):

@@ -12,7 +12,7 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from torch import Tensor
 
-from qaffine_ml._limits import check_limit
+from qaffine_ml.circuits.builder import check_gates, least_qubits
 from qaffine_ml.circuits.circuit import Circuit
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.forms import as_gates
@@ -111,9 +111,9 @@ class GateDevice(Device, ABC):
         return None
 
     def check(self, problem: Problem) -> None:
-        check_limit(
-            "gates", sum(step.block.gate_estimate for step in problem.steps), "This circuit"
-        )
+        if problem.gated:
+            self.check_qubits(least_qubits(problem))
+        check_gates(problem)
 
     @cached_property
     def _machine_key(self) -> str:

@@ -13,6 +13,7 @@ from pennylane.exceptions import DeviceError
 from torch import Tensor
 
 from qaffine_ml._limits import BYTES_PER_AMPLITUDE, check_amplitudes, limits
+from qaffine_ml.circuits.builder import least_qubits
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.base import Limits, Options, Seeds, Ticket
@@ -184,7 +185,7 @@ class Plugin(GateDevice):
         return expectations(self, [experiment.circuits() for experiment in experiments], method)
 
     def check(self, problem: Problem) -> None:
-        self.check_memory(max(step.block.qubits for step in problem.steps))
+        self.check_memory(least_qubits(problem))
         super().check(problem)
 
     def check_qubits(self, qubits: int) -> None:
@@ -196,7 +197,7 @@ class Plugin(GateDevice):
             if self.holds_idle_wires:
                 qubits = max(qubits, self.limits.qubits or 0)
             what = f"Simulating {qubits} qubits on {self.name}"
-            check_amplitudes(self.amplitudes_a_qubit**qubits, what)
+            check_amplitudes(self.amplitudes_a_qubit ** min(qubits, 400), what)
 
     def open(self, qubits: int | None, seed: int | None) -> Any:
         """The PennyLane device to run on."""

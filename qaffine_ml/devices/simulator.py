@@ -11,6 +11,7 @@ from pennylane.operation import Operator
 from scipy import sparse
 from torch import Tensor
 
+from qaffine_ml.circuits.builder import least_qubits
 from qaffine_ml.circuits.circuit import Circuit
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.forms import as_gates, as_matrices
@@ -121,7 +122,7 @@ class Simulator(Plugin):
 
     def check(self, problem: Problem) -> None:
         if self.exact:
-            self.check_memory(max(step.block.qubits for step in problem.steps))
+            self.check_memory(least_qubits(problem))
         else:
             super().check(problem)
 

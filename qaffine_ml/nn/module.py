@@ -18,6 +18,7 @@ from qaffine_ml.circuits.forms import as_gates
 from qaffine_ml.circuits.problem import Problem, Step, tensors_of
 from qaffine_ml.devices.backend import off_the_record
 from qaffine_ml.encodings.block import Block
+from qaffine_ml.encodings.gated import Gated, matrices_in
 from qaffine_ml.encodings.operators import embedded
 from qaffine_ml.encodings.tiles import can_tile
 from qaffine_ml.gradients.methods import check_method
@@ -141,7 +142,8 @@ class QuantumModule(nn.Module, ABC):
     def _as_linear(self, name: str) -> Tensor:
         """The `weight` or the `bias` of the `nn.Linear` that computes the same."""
         steps, settings = fresh_steps(self), self._settings
-        if not settings.readout.signed or settings.embedding is not None:
+        gated = any(isinstance(step.block, Gated) for step in steps)
+        if gated or not settings.readout.signed or settings.embedding is not None:
             raise AttributeError(f"This {type(self).__name__} is not affine, so it has no {name}.")
         like = next(self.parameters(), torch.zeros(()))
         basis = torch.eye(self.in_features, dtype=self._dtype(steps), device=like.device)
@@ -184,7 +186,8 @@ def configure(module: QuantumModule, settings: Settings) -> None:
 
 def check_settings(module: QuantumModule, settings: Settings) -> Settings:
     """The settings, if this module can run with them."""
-    backend, blocks = settings.backend, [step.block for step in module._steps()]  # noqa: SLF001
+    steps, backend = module._steps(), settings.backend  # noqa: SLF001
+    blocks = [block for step in steps for block in matrices_in(step.block)]
     check_method(settings.diff_method, backend, blocks, embedded=settings.embedding is not None)
     if backend.mitigation and settings.amplification:
         raise ValueError(

@@ -14,6 +14,7 @@ from qaffine_ml.circuits.amplification import AMPLIFICATIONS
 from qaffine_ml.circuits.problem import WEIGHTINGS, Problem, Step
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.nn.balance import Balancer
+from qaffine_ml.nn.gated import GatedLayer
 from qaffine_ml.nn.layer import AffineLayer
 from qaffine_ml.nn.module import (
     QuantumModule,
@@ -30,7 +31,8 @@ class AffineSequence(QuantumModule):
     """y = Aₖ(⋯(A₁x + b₁)⋯) + bₖ in one circuit, with no measurement between the layers.
 
     The layers lend their parameters, and the first its embedding. Where and how the circuit runs
-    is up to the sequence. With nothing between them, the layers make one affine map.
+    is up to the sequence. Affine layers alone make one affine map; a `GatedLayer` among them makes
+    the circuit non-linear.
 
     Args:
         *layers: The layers, first to last. One that repeats has tied weights.
@@ -60,7 +62,7 @@ class AffineSequence(QuantumModule):
 
     def __init__(
         self,
-        *layers: AffineLayer,
+        *layers: AffineLayer | GatedLayer,
         weighting: str = "optimal",
         amplification: str | None = None,
         balance: bool = False,
@@ -78,10 +80,12 @@ class AffineSequence(QuantumModule):
         _check_layers(layers)
         if balance not in (True, False):
             raise TypeError(f"balance must be True or False; got {balance!r}.")
+        if any(isinstance(layer, GatedLayer) for layer in layers):
+            _check_gated(amplification, balance)
         self._balancer = Balancer() if balance else None
         # A layer that repeats is stored once, under its first position: no checkpoint holds the
         # same tensor twice, which safetensors would refuse.
-        names: dict[AffineLayer, str] = {}
+        names: dict[AffineLayer | GatedLayer, str] = {}
         self._order = tuple(names.setdefault(layer, str(i)) for i, layer in enumerate(layers))
         for layer, name in names.items():
             self.add_module(name, layer)
@@ -113,7 +117,7 @@ class AffineSequence(QuantumModule):
         """A layer, or for a slice a tuple of layers."""
         return tuple(self)[index]
 
-    def __iter__(self) -> Iterator[AffineLayer]:
+    def __iter__(self) -> Iterator[AffineLayer | GatedLayer]:
         return (getattr(self, name) for name in self._order)
 
     def extra_repr(self) -> str:
@@ -146,10 +150,10 @@ def _check_layers(layers: Sequence[Any]) -> None:
     if isinstance(layers[0], list | tuple):
         raise TypeError("AffineSequence takes layers one by one; got a list. Pass *layers.")
     for i, layer in enumerate(layers):
-        if not isinstance(layer, AffineLayer):
+        if not isinstance(layer, AffineLayer | GatedLayer):
             raise TypeError(
-                f"layers[{i}] must be an AffineLayer; got {type(layer).__name__}. Nothing else "
-                "fits inside one circuit: put it between layers with nn.Sequential."
+                f"layers[{i}] must be an AffineLayer or a GatedLayer; got {type(layer).__name__}. "
+                "Nothing else fits inside one circuit: put it between layers with nn.Sequential."
             )
         settings = settings_of(layer)
         if not settings.readout.signed:
@@ -165,3 +169,13 @@ def _check_layers(layers: Sequence[Any]) -> None:
                 f"layers[{i}] has out_features={first.out_features}, but layers[{i + 1}] has "
                 f"in_features={second.in_features}. Make them equal."
             )
+
+
+def _check_gated(amplification: str | None, balance: bool) -> None:
+    if amplification == "interleaved":
+        raise ValueError(
+            "amplification='interleaved' weighs each bias against an affine result, and a "
+            "GatedLayer has none. Use 'final' or 'fixed-point'."
+        )
+    if balance:
+        raise ValueError("balance=True is for affine iterations, and a GatedLayer is not affine.")

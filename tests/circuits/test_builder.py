@@ -127,7 +127,7 @@ def test_an_operator_on_some_of_the_named_data_wires():
         qa.Affine([1.0, 2, 3, 4], [(qml.X(0), None)])
 
 
-@pytest.mark.parametrize("a", [2 * qml.X(0), qml.X(0) + qml.Z(0), qml.BitFlip(0.1, 0)])
+@pytest.mark.parametrize("a", [2 * qml.H(0), qml.H(0) + qml.RY(0.2, 0), qml.BitFlip(0.1, 0)])
 def test_an_operator_that_is_not_unitary_is_refused(a):
     with pytest.raises(ValueError, match="must be unitary"):
         result(qa.Affine([1.0, 0.0], [(a, None)]), 2)

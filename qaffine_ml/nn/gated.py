@@ -1,0 +1,99 @@
+"""The product of two affine steps as a torch module."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from pennylane.operation import Operator
+
+from qaffine_ml.circuits.problem import Step
+from qaffine_ml.devices.backend import Backend
+from qaffine_ml.encodings.base import Encoding
+from qaffine_ml.encodings.gated import Gated, Side
+from qaffine_ml.nn.layer import AffineLayer
+from qaffine_ml.nn.module import QuantumModule, check_settings, fresh_steps, input_dtype
+from qaffine_ml.nn.settings import Settings, read_tile
+from qaffine_ml.readout.forward import make_readout
+
+
+class GatedLayer(QuantumModule):
+    """y = (Ax + b) ⊙ (Cx + d) by one quantum circuit: a non-linearity without a measurement.
+
+    The two factors are prepared on two registers and multiplied entry by entry. In an
+    `AffineSequence`, each register runs all the layers before this one, so the qubits double with
+    every gated layer, and the scale λ is the product of the factors' own.
+
+    Args:
+        in_features: As in `AffineLayer`.
+        out_features: As in `AffineLayer`.
+        bias: Whether there are a trainable b and d.
+        device: As in `AffineLayer`.
+        dtype: As in `AffineLayer`.
+        encoding: That of both A and C, as in `AffineLayer`.
+        depth: As in `AffineLayer`.
+        embedding: As in `AffineLayer`.
+        readout: As in `AffineLayer`.
+        observables: As in `AffineLayer`.
+        backend: As in `AffineLayer`.
+        shots: As in `AffineLayer`.
+        diff_method: As in `AffineLayer`.
+        mitigation: As in `AffineLayer`.
+        seed: As in `AffineLayer`.
+        tile: Must be `None`: tiles are measured one by one.
+
+    Attributes:
+        value (AffineLayer): Holds A and b.
+        gate (AffineLayer): Holds C and d.
+
+    Example:
+        ```python
+        layer, x = qa.GatedLayer(3, 2), torch.randn(8, 3)
+        assert torch.allclose(layer(x), layer.value(x) * layer.gate(x), atol=1e-6)
+        ```
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        bias: bool = True,
+        device: torch.device | str | int | None = None,
+        dtype: torch.dtype | None = None,
+        *,
+        encoding: str | Encoding = "dense",
+        depth: int | None = None,
+        embedding: Callable[..., Any] | None = None,
+        readout: str = "amplitudes",
+        observables: Sequence[Operator] | None = None,
+        backend: Any = "lightning.qubit",
+        shots: int | None = None,
+        diff_method: str = "best",
+        mitigation: str | None = None,
+        seed: int | None = None,
+        tile: int | tuple[int, int] | None = None,
+    ) -> None:
+        super().__init__()
+        shape: dict[str, Any] = {"encoding": encoding, "depth": depth, "embedding": embedding}
+        self.value = AffineLayer(in_features, out_features, bias, device, dtype, **shape)
+        self.gate = AffineLayer(in_features, out_features, bias, device, dtype, **shape)
+        self.in_features, self.out_features = self.value.in_features, self.value.out_features
+        settings = Settings(
+            Backend(backend, shots, mitigation=mitigation, seed=seed),
+            make_readout(readout, self.out_features, observables),
+            diff_method,
+            embedding,
+            tile=read_tile(tile),
+        )
+        self._settings = check_settings(self, settings)
+
+    def reset_parameters(self) -> None:
+        """Draw the parameters of both factors anew."""
+        self.value.reset_parameters()
+        self.gate.reset_parameters()
+
+    def _steps(self) -> tuple[Step, ...]:
+        steps = (*fresh_steps(self.value), *fresh_steps(self.gate))
+        return (Step(Gated(*(Side(step.block, step.bias) for step in steps))),)
+
+    def _dtype(self, steps: Sequence[Step]) -> torch.dtype | None:
+        return input_dtype(self.value, steps)

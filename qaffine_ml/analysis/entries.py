@@ -100,6 +100,7 @@ def _add(entry: Entry, call: Traced) -> None:
 
 
 def _template_entry(op: Affine) -> Entry:
-    experiment = as_experiment(op)
-    quote = Quote(Backend("emulator"), AMPLITUDES, experiment.problem, given=experiment.plans)
-    return Entry("Affine", [quote], [experiment], Bill(circuits=len(experiment), jobs=1))
+    experiments = [as_experiment(op, row) for row in range(op.batch_size or 1)]
+    backend = Backend("emulator")
+    quotes = [Quote(backend, AMPLITUDES, e.problem, given=e.plans) for e in experiments]
+    return Entry("Affine", quotes, experiments, Bill(circuits=len(experiments), jobs=1))

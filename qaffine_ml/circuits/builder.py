@@ -52,6 +52,11 @@ def build(problem: Problem, *, probe: Tensor | None = None, pooled: bool = False
     return _Builder(problem, probe).circuit(pooled=pooled)
 
 
+def build_broadcast(problem: Problem) -> Circuit:
+    """The circuit of each row at once, without an index: its gates have an angle for each row."""
+    return _Builder(problem, broadcast=len(problem.x) > 1).circuit(pooled=False)
+
+
 def least_qubits(problem: Problem) -> int:
     """A bound for any circuit of a problem, that builds nothing and factorises no large matrix.
 
@@ -95,10 +100,12 @@ class _Builder:
         probe: Tensor | None = None,
         start: int = 0,
         control: int | None = None,
+        *,
+        broadcast: bool = False,
     ) -> None:
-        self.whole, self.probe = whole, probe
+        self.whole, self.probe, self.broadcast = whole, probe, broadcast
         problem = self.problem = whole.last_stretch if whole.gated else whole
-        kind = Hadamard if problem.weighting == "hadamard" else Optimal
+        kind = Hadamard if problem.weighting == "hadamard" else partial(Optimal, broadcast=broadcast)
         self.weighting = kind(problem.terms, start)
         self.ancillas = Ancillas.after(self.weighting.stop, problem.blocks)
         self.stop = self.ancillas.stop
@@ -124,7 +131,8 @@ class _Builder:
         )
 
     def circuit(self, *, pooled: bool) -> Circuit:
-        index = range(self.stop, self.stop + (len(self.problem.x) - 1).bit_length())
+        rows = 1 if self.broadcast else len(self.problem.x)
+        index = range(self.stop, self.stop + (rows - 1).bit_length())
         assert not (index and self.factors), "The rows of a gated problem have a circuit each."
         data = range(index.stop, index.stop + self.data_qubits)
         branches, register, scale = self._branches()

@@ -42,7 +42,10 @@ class Branch:
 
 
 class Load(Stage):
-    """The first stage: all branches of a register, for one row or for an index of rows."""
+    """The first stage: all branches of a register, for one row or for an index of rows.
+
+    Several rows without an index give gates that are broadcast over the rows.
+    """
 
     def __init__(
         self,
@@ -112,19 +115,26 @@ def _as_state(
 def _by_gates(
     branches: Sequence[Branch], register: Sequence[int], data: range, *, in_turn: bool
 ) -> list[Operator]:
-    """The amplitudes on the register, then the vectors, for one row.
+    """The amplitudes on the register, then the vectors.
 
     They are loaded all at once, multiplexed by the register. A long thermometer register would
     make that exponential, so there they are loaded `in_turn`.
     """
     data = _occupied(branches, data)
     load = _in_turn if in_turn else _at_once
-    reason = next(filter(None, map(_singularity, branches)), "")
+    is_complex = not in_turn and any(branch.vector.is_complex() for branch in branches)
+    reason = next(filter(None, (_singularity(branch, is_complex) for branch in branches)), "")
     if not reason:
         return load(branches, register, data)
     fixed = [Branch(b.code, b.amplitude.detach(), b.vector.detach()) for b in branches]
-    state = _state(branches, (2 ** len(register), 1, 2 ** len(data)))
-    return [*load(fixed, register, data), state_tangent(state, [*register, *data], reason)]
+    shape = (2 ** len(register), len(branches[0].amplitude), 2 ** len(data))
+    states = _state(branches, shape).reshape(shape).transpose(0, 1).flatten(1).squeeze(0)
+    return [*load(fixed, register, data), state_tangent(states, [*register, *data], reason)]
+
+
+def _amplitudes(branches: Sequence[Branch]) -> Tensor:
+    """One for each branch, with a last axis for the rows if there are several."""
+    return torch.stack([branch.amplitude for branch in branches]).squeeze(1)
 
 
 def _occupied(branches: Sequence[Branch], data: range) -> range:
@@ -149,14 +159,15 @@ def _at_once(branches: Sequence[Branch], register: Sequence[int], data: range) -
 
 
 def _weights(branches: Sequence[Branch], register: Sequence[int]) -> Tensor:
-    """The amplitudes of one row, at their basis states of the register."""
-    weights = torch.zeros(2 ** len(register), dtype=torch.float64)
-    weights[[branch.code for branch in branches]] = torch.cat([b.amplitude for b in branches])
+    """The amplitudes, at their basis states of the register."""
+    amplitudes = _amplitudes(branches)
+    weights = torch.zeros(2 ** len(register), *amplitudes.shape[1:], dtype=torch.float64)
+    weights[[branch.code for branch in branches]] = amplitudes
     return weights
 
 
 def _in_turn(branches: Sequence[Branch], register: Sequence[int], data: range) -> list[Operator]:
-    amplitudes = torch.cat([branch.amplitude for branch in branches])
+    amplitudes = _amplitudes(branches)
     tails = root((amplitudes**2).flip(0).cumsum(0).flip(0))
     angles = 2 * torch.atan2(tails[1:], amplitudes[:-1] + (tails[:-1] == 0))
     gates = fresh_multiplexer(angles[:1], [], register[0])
@@ -174,17 +185,20 @@ def _in_turn(branches: Sequence[Branch], register: Sequence[int], data: range) -
 def _prepare(
     branches: dict[int, Branch], controls: Sequence[int], data: range, *, fresh: bool
 ) -> list[Operator]:
-    directions = [padded(b.direction().reshape(-1), 2 ** len(data)) for b in branches.values()]
-    rows = torch.stack(promoted(*directions))
-    table = rows.new_zeros(2 ** len(controls), 2 ** len(data))
-    table[list(branches)] = rows
+    directions = [
+        padded(torch.atleast_2d(b.direction()), 2 ** len(data)) for b in branches.values()
+    ]
+    vectors = torch.stack(torch.broadcast_tensors(*promoted(*directions))).mT.squeeze(2)
+    table = vectors.new_zeros(2 ** len(controls), *vectors.shape[1:])
+    table[list(branches)] = vectors
     return prepare(table, controls, data, fresh=fresh)
 
 
-def _singularity(branch: Branch) -> str:
+def _singularity(branch: Branch, among_complex: bool) -> str:
     """Why the angles that load a trainable branch have no derivative; empty if they have one."""
     if not branch.vector.requires_grad:
         return ""
-    if smoothness(branch.direction().reshape(-1)) * branch.amplitude.item() < 1e-5:
+    direction = branch.direction() + 0j if among_complex else branch.direction()
+    if (smoothness(direction) * branch.amplitude).min() < 1e-5:
         return "x or b is zero or sparse, where the angles that load it have no derivative"
     return branch.singularity

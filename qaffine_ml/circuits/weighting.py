@@ -22,9 +22,9 @@ from qaffine_ml.synthesis.multiplexers import multiplexer
 from qaffine_ml.synthesis.states import prepare
 
 
-def has_faint_term(terms: Tensor) -> bool:
-    """Whether a term is above zero, but below 1e-9 of the sum of its row."""
-    return bool(((terms > 0) & (terms < 1e-9 * terms.sum(1, keepdim=True))).any())
+def are_faint(terms: Tensor) -> Tensor:
+    """Which terms are above zero, but below 1e-11 of the sum of their row."""
+    return (terms > 0) & (terms < 1e-11 * terms.sum(1, keepdim=True))
 
 
 class Weighting(ABC):
@@ -79,20 +79,22 @@ class Weighting(ABC):
 class Optimal(Weighting):
     """aⱼ = sⱼ = √(tⱼ/λ) with λ = Σ tⱼ, the least scale that any weights allow.
 
-    The rows of a batch share one merge, which takes the mean of their weights. Beyond three
-    biases the register is binary, and a flag tells which branches still wait.
+    The rows of a batch share one merge, which takes the mean of their weights, unless its gates
+    are to `broadcast` over the rows. Beyond three biases the register is binary, and a flag tells
+    which branches still wait.
     """
 
-    def __init__(self, terms: Tensor, start: int = 0) -> None:
+    def __init__(self, terms: Tensor, start: int = 0, *, broadcast: bool = False) -> None:
         super().__init__(terms, start)
-        shares = (terms / nonzero(terms.sum(1, keepdim=True))).sum(0)
-        self.merged = (
-            root(shares / shares.sum()) if shares.any() else torch.eye(len(shares))[0].double()
-        )
-        if terms.requires_grad and has_faint_term(terms):
+        if terms.requires_grad:
             # The angles between faint weights would lose the gradient's digits. Any weights give
-            # the same y, and to first order the same λ, so these can stay where they are.
-            self.merged = self.merged.detach()
+            # the same y, and to first order the same λ, so these need not follow their terms.
+            terms = terms.where(~are_faint(terms), terms.detach())
+        shares = terms / nonzero(terms.sum(1, keepdim=True))
+        shares = shares if broadcast else shares.sum(0)
+        total = shares.sum(-1, keepdim=True)
+        # With nothing to add, the first branch is taken.
+        self.merged = root(shares / nonzero(total)) + (total == 0) * torch.eye(1, terms.shape[1])[0]
         if self.biases > 3:
             self.select = range(start, start + self.biases.bit_length())
             self.flag = self.select.stop
@@ -121,12 +123,12 @@ class Optimal(Weighting):
         return [Stage("enter", [*select, flag], make, matrices=matrices)]
 
     def merge(self, probe: int | None) -> list[Operator]:
-        table = torch.zeros(1 if probe is None else 2, 2 ** len(self.select), dtype=torch.float64)
-        table[0] = self._weights()
-        if probe is not None:
-            table[1, self.code(self.biases)] = 1
-            return inverse(prepare(table, [probe], self.select))
-        return inverse(prepare(table, [], self.select))
+        weights = self._weights()
+        if probe is None:
+            return inverse(prepare(weights[None], [], self.select))
+        last = torch.zeros_like(weights)
+        last[self.code(self.biases)] = 1
+        return inverse(prepare(torch.stack([weights, last]), [probe], self.select))
 
     def merge_matrices(self, probe: int | None) -> list[Operator] | None:
         if probe is not None or len(self.select) > 10:
@@ -135,8 +137,9 @@ class Optimal(Weighting):
 
     def _weights(self) -> Tensor:
         """The amplitudes sⱼ, at their basis states of the register."""
-        weights = torch.zeros(2 ** len(self.select), dtype=torch.float64)
-        weights[[self.code(term) for term in range(self.biases + 1)]] = self.merged
+        merged = self.merged.movedim(-1, 0)
+        weights = torch.zeros(2 ** len(self.select), *merged.shape[1:], dtype=torch.float64)
+        weights[[self.code(term) for term in range(self.biases + 1)]] = merged
         return weights
 
 

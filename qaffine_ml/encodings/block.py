@@ -98,6 +98,11 @@ class Block:
         return self.cached("complex", self._looks_complex)
 
     @property
+    def has_loose_phase(self) -> bool:
+        """Whether the gates take the phase of a zero, so that the failed branches jump."""
+        return False
+
+    @property
     def factored(self) -> "Factored | None":
         """The block as U Σ V†, if it is made so."""
         return None

@@ -11,7 +11,7 @@ from torch.fft import fft, ifft
 
 from qaffine_ml._tensors import padded, qubits_for, to_numpy
 from qaffine_ml.encodings.block import block_of
-from qaffine_ml.encodings.diagonal import damping_gates, vector_length
+from qaffine_ml.encodings.diagonal import damping_gates, phaseless, vector_length
 from qaffine_ml.encodings.entrywise import Entrywise, EntrywiseBlock
 from qaffine_ml.synthesis.adders import fourier_gates
 from qaffine_ml.synthesis.lowering import inverse
@@ -53,6 +53,10 @@ class _CirculantBlock(EntrywiseBlock):
     @property
     def gate_estimate(self) -> int:
         return 8 * 2**self.qubits
+
+    @property
+    def has_loose_phase(self) -> bool:
+        return bool(phaseless(self.over_alpha(self._spectrum())).any())
 
     def least_alpha(self) -> Tensor:
         return self._spectrum().abs().max()

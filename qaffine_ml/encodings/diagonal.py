@@ -36,6 +36,10 @@ class DiagonalBlock(EntrywiseBlock):
     def gate_estimate(self) -> int:
         return 4 * 2**self.qubits
 
+    @property
+    def has_loose_phase(self) -> bool:
+        return self.is_complex and bool(phaseless(self.over_alpha(self.entries)).any())
+
     def least_alpha(self) -> Tensor:
         return self.entries.abs().max()
 
@@ -67,6 +71,11 @@ def vector_length(name: str, vector: Any) -> int:
     return shape[0]
 
 
+def phaseless(entries: Tensor) -> Tensor:
+    """Which entries are so near zero that their phase has no usable derivative."""
+    return entries.detach().abs() < 1e-6
+
+
 def damping_gates(
     entries: Tensor, ancilla: Hashable, data: Wires, control: Hashable | None
 ) -> list[Operator]:
@@ -82,7 +91,7 @@ def damping_gates(
         return rotate("Y", 2 * torch.acos(entries.clamp(-1, 1)))
 
     # At z = 0 the phase has none. There it is held still, and an RX by zero turns z sideways.
-    still = entries.detach().abs() < 1e-6
+    still = phaseless(entries)
     phases = nonzero(torch.where(still, entries.detach(), entries)).angle()
     turned = entries * torch.exp(-1j * phases)
     gates = rotate("Y", 2 * torch.acos(turned.real.clamp(-1, 1)))

@@ -11,12 +11,16 @@ from qaffine_ml._interfaces import is_trainable
 from qaffine_ml._tensors import to_numpy
 from qaffine_ml.encodings.base import Encoding
 from qaffine_ml.encodings.block import Block, block_of
+from qaffine_ml.encodings.foreign import ForeignBlock, check_unbatched
 from qaffine_ml.synthesis.lowering import are_real, small_gates
 from qaffine_ml.synthesis.multiplexers import Wires
 
 
 class OperatorEncoding(Encoding):
     """A unitary operator, never turned into a matrix.
+
+    Its parameters are the operator's trainable values, and those that hold a batch, which
+    `batched` names.
 
     Args:
         operator: The operator.
@@ -36,8 +40,14 @@ class OperatorEncoding(Encoding):
         size = 2 ** len(register)
         # As a pytree: some operators deep-copy themselves when rebound, which torch refuses.
         leaves, tree = qml.pytrees.flatten(operator)
-        trainable = {str(i): value for i, value in enumerate(leaves) if is_trainable(value)}
-        super().__init__((size, 1 if prepares else size), **trainable)
+        batches = set(map(id, _batched_values(operator)))
+        self.batched = tuple(str(i) for i, value in enumerate(leaves) if id(value) in batches)
+        variable = {
+            str(i): value
+            for i, value in enumerate(leaves)
+            if is_trainable(value) or id(value) in batches
+        }
+        super().__init__((size, 1 if prepares else size), **variable)
         if any(qml.math.get_interface(value) != "numpy" for value in leaves):
             operator = qml.pytrees.unflatten([qml.math.unwrap([v])[0] for v in leaves], tree)
         self._operator = operator
@@ -55,12 +65,26 @@ class OperatorEncoding(Encoding):
             return [gate.map_wires(labels) for gate in small_gates([operator])]
 
 
-class _OperatorBlock(Block):
+def _batched_values(operator: Operator) -> list[Any]:
+    """Those of its values that have an axis for the rows of a batch."""
+    if operator.batch_size is None:
+        return []
+    if isinstance(operator, qml.ops.op_math.CompositeOp):
+        return [value for operand in operator.operands for value in _batched_values(operand)]
+    if isinstance(operator, qml.ops.op_math.SymbolicOp):
+        scalars = [value for value in operator.data[:1] if hasattr(operator, "scalar")]
+        return [*filter(qml.math.ndim, scalars), *_batched_values(operator.base)]
+    pairs = zip(operator.data, operator.ndim_params, strict=True)
+    return [value for value, ndim in pairs if qml.math.ndim(value) > ndim]
+
+
+class _OperatorBlock(ForeignBlock):
     encoding: OperatorEncoding
 
     def __init__(self, encoding: OperatorEncoding) -> None:
         super().__init__(encoding)
         self.prepares = self.shape[1] == 1
+        self.broadcasts = bool(encoding.batched)
 
     @property
     def spare_ancillas(self) -> int:
@@ -95,6 +119,11 @@ class _EmbeddingBlock(Block):
     def is_complex(self) -> bool:
         # By the kind of gates alone, so that the dtype of the output does not depend on x.
         return self.cached("complex", lambda: not are_real(self.own_gates()))
+
+    def _recorded(self, ancillas: Wires, data: Wires) -> list[Operator]:
+        gates = super()._recorded(ancillas, data)
+        check_unbatched(gates)
+        return gates
 
 
 block_of.register(OperatorEncoding, _OperatorBlock)

@@ -1,5 +1,6 @@
 """A unitary matrix as an operation: whole on a simulator, exact gates everywhere else."""
 
+import copy
 import hashlib
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -21,8 +22,11 @@ from qaffine_ml.synthesis.unitaries import cnot_bound, controlled_gates, is_rota
 
 
 def queued(ops: list[Operator]) -> list[Operator]:
-    """Queue operations that were made off the record, as a decomposition must."""
-    return [qml.apply(op) for op in ops] if QueuingManager.recording() else ops
+    """Copies of operations that were made off the record, queued as a decomposition must.
+
+    We use one gate object in many places, but `qml.metric_tensor` tells gates apart by identity.
+    """
+    return [qml.apply(op) if QueuingManager.recording() else copy.copy(op) for op in ops]
 
 
 def gate_estimate(qubits: int, inputs: int, *, real: bool) -> int:
@@ -149,11 +153,11 @@ class Unitary(Operation):
 
     @staticmethod
     def compute_decomposition(wires: Wires, matrix: _Matrix) -> list[Operator]:
-        size = 4 * matrix.footprint().cnots + 4
-        check_limit("gates", size, f"A unitary on {len(wires)} qubits")
-        with QueuingManager.stop_recording():
-            gates = matrix.gates(list(wires))
-        return queued(gates)
+        return queued(_gates(matrix, wires))
+
+    def gates(self) -> list[Operator]:
+        """Its decomposition, off the record and with gate objects that repeat."""
+        return _gates(self.hyperparameters["matrix"], self.wires)
 
     def footprint(self) -> Footprint:
         """That of its decomposition, without making it."""
@@ -163,6 +167,12 @@ class Unitary(Operation):
         matrix = self.hyperparameters["matrix"]
         array = matrix.array.conj().T.copy()
         return Unitary(replace(matrix, array=array, inverted=not matrix.inverted), self.wires)
+
+
+def _gates(matrix: _Matrix, wires: Wires) -> list[Operator]:
+    check_limit("gates", 4 * matrix.footprint().cnots + 4, f"A unitary on {len(wires)} qubits")
+    with QueuingManager.stop_recording():
+        return matrix.gates(list(wires))
 
 
 @qml.register_resources(

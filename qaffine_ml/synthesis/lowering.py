@@ -15,7 +15,7 @@ from torch import Tensor
 
 from qaffine_ml._tensors import as_tensor, nonzero, padded, precise, qubits_for, to_numpy
 from qaffine_ml.synthesis.block import Unitary
-from qaffine_ml.synthesis.multiplexers import gate_angles
+from qaffine_ml.synthesis.multiplexers import diagonal_gates
 from qaffine_ml.synthesis.states import prepare
 
 _CONTROLLED = {
@@ -45,7 +45,7 @@ def detached(op: Operator) -> Operator:
     """`op` with NumPy in place of torch."""
     if not any(isinstance(value, Tensor) for value in op.data):
         return op
-    if op.name in _NEGATED:  # The general way below is ten times slower.
+    if op.name in _NEGATED and not op.data[0].ndim:  # The general way below is ten times slower.
         return type(op)(op.data[0].real.item(), wires=op.wires)
     data = [to_numpy(value)[()] if isinstance(value, Tensor) else value for value in op.data]
     return qml.ops.functions.bind_new_parameters(op, data)
@@ -61,8 +61,6 @@ def small_gates(ops: Iterable[Operator]) -> Iterator[Operator]:
         if op.name in ("Identity", "Barrier"):
             continue
         if op.name in (("GlobalPhase", *_CONTROLLED) if trainable else _SMALL):
-            if op.batch_size is not None:
-                raise ValueError(f"Operators must not be broadcast over a batch; got {op}.")
             yield op if trainable else detached(op)
         elif op.name in ("QubitUnitary", "ControlledQubitUnitary", "BlockEncode"):
             if trainable:
@@ -120,6 +118,8 @@ def lower(ops: Iterable[Operator]) -> list[Operator]:
             gates += [qml.RY(math.pi / 2, target), qml.CNOT(op.wires), qml.RY(-math.pi / 2, target)]
         elif op.name == "Hadamard":
             gates += [qml.RZ(math.pi, op.wires), qml.RY(math.pi / 2, op.wires)]
+        elif isinstance(op, Unitary):
+            gates += lower(op.gates())
         elif op.name == "QubitUnitary":
             gates += lower([_as_unitary(op)])
         elif op.name == "MultiControlledX":
@@ -165,13 +165,14 @@ def _prepare_and_select(op: Operator) -> list[Operator]:
         )
     weights = padded(values.abs().sqrt(), 2 ** len(op.control))
     turns = prepare(weights[None], [], list(op.control), fresh=False)
-    phases = gate_angles(-nonzero(values).angle())
-    signed = [t @ qml.GlobalPhase(p, t.wires) for t, p in zip(terms, phases, strict=True)]
-    return [*turns, qml.Select(signed, op.control, partial=True), *inverse(turns)]
+    phases = diagonal_gates(padded(nonzero(values).angle(), len(weights)), list(op.control))
+    return [*turns, *phases, qml.Select(terms, op.control, partial=True), *inverse(turns)]
 
 
 def _as_unitary(op: Operator) -> Unitary:
     op = detached(op)
+    if op.batch_size is not None:
+        raise ValueError(f"The matrix of {op.name} cannot be broadcast over a batch.")
     matrix = np.asarray(op.matrix() if op.has_matrix else op.sparse_matrix().toarray())
     if not np.allclose(matrix @ matrix.conj().T, np.eye(len(matrix)), rtol=0, atol=1e-6):
         raise ValueError(

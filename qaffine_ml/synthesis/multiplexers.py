@@ -18,8 +18,11 @@ Wires = Sequence[Hashable]
 
 
 def gate_angles(angles: Tensor) -> Sequence[Tensor | float]:
-    """The entries of a vector as gate parameters: floats, unless they carry a gradient."""
-    return angles.unbind() if angles.requires_grad else angles.tolist()
+    """The entries of a vector as gate parameters: floats, unless they carry a gradient.
+
+    Here and below, the angles may have a last axis more. The gates are broadcast over it.
+    """
+    return angles.unbind() if angles.requires_grad or angles.ndim > 1 else angles.tolist()
 
 
 def multiplexer(
@@ -75,5 +78,5 @@ def _walsh(values: Tensor) -> Tensor:
     """The unnormalised Walsh–Hadamard transform, in O(N log N)."""
     for level in range(len(values).bit_length() - 1):
         low, high = values.reshape(2**level, 2, -1).unbind(1)
-        values = torch.stack([low + high, low - high], dim=1).reshape(-1)
+        values = torch.stack([low + high, low - high], dim=1).reshape(values.shape)
     return values

@@ -8,7 +8,7 @@ import torch
 from pennylane.operation import Operator
 from torch import Tensor
 
-from qaffine_ml._tensors import nonzero, root, squared
+from qaffine_ml._tensors import nonzero, padded, root, squared
 from qaffine_ml.synthesis.multiplexers import (
     Wires,
     diagonal_gates,
@@ -21,9 +21,9 @@ def prepare(table: Tensor, controls: Wires, wires: Wires, *, fresh: bool = True)
     """Take |c⟩|0…0⟩ to |c⟩|table[c]⟩ for unit rows. A row of zeros counts as |0…0⟩.
 
     Real rows take 2ᶜ(2ⁿ − 1) − n CNOTs, signs included. With `fresh=False` they take n more, and
-    a row of zeros then leaves any state as it is.
+    a row of zeros then leaves any state as it is. The gates are broadcast over any third axis.
     """
-    values = (root(squared(table)) if table.is_complex() else table).reshape(-1)
+    values = (root(squared(table)) if table.is_complex() else table).flatten(0, 1)
     gates: list[Operator] = []
     for n in reversed(range(len(wires))):
         low, high = values[0::2], values[1::2]
@@ -35,13 +35,14 @@ def prepare(table: Tensor, controls: Wires, wires: Wires, *, fresh: bool = True)
         else:
             gates[:0] = multiplexer("Y", angles, above, wires[n])
     if table.is_complex():
-        gates += diagonal_gates(nonzero(table).angle().reshape(-1), [*controls, *wires])
+        gates += diagonal_gates(nonzero(table).angle().flatten(0, 1), [*controls, *wires])
     return gates
 
 
-def smoothness(vector: Tensor) -> float:
-    """The distance from `vector` to a point where the angles of `prepare` have no derivative."""
-    sizes = vector.detach().abs()
-    if not vector.is_complex():
-        sizes = torch.stack([pair.norm() for pair in sizes.split(2)])
-    return float(sizes.min())
+def smoothness(vectors: Tensor) -> Tensor:
+    """The distance from each vector to where the angles of `prepare` have no derivative."""
+    sizes = vectors.detach().abs()
+    if not vectors.is_complex():
+        even = padded(sizes, sizes.shape[-1] + sizes.shape[-1] % 2)
+        sizes = even.unflatten(-1, (-1, 2)).norm(dim=-1)
+    return sizes.amin(-1)

@@ -64,10 +64,10 @@ class Tangent(Operation):
         bridge = Bridge([matrix])
         (tangent,) = bridge.tensors
         if not letters:
-            zero = 0 * tangent[0, 0].real
+            zero = 0 * tangent[..., 0, 0].real
             on_backward(zero, lambda _: refuse(refusal))
             with qml.QueuingManager.stop_recording():
-                gates = off_zero(qml.RY(bridge.back([zero])[0], [wires[-1]]))
+                gates = _fenced(qml.RY(bridge.back([zero])[0], [wires[-1]]))
             return queued(gates)
         words = ["".join(word) for word in itertools.product(*letters)]
         if not tangent.is_complex():
@@ -79,7 +79,7 @@ class Tangent(Operation):
         return queued(gates)
 
     def adjoint(self) -> "Tangent":
-        matrix = qml.math.transpose(qml.math.conj(self.data[0]))
+        matrix = qml.math.swapaxes(qml.math.conj(self.data[0]), -1, -2)
         return Tangent(matrix, self.wires, **self.hyperparameters)
 
 
@@ -100,11 +100,7 @@ def guarded_tangent(
         wires: The wires of M.
         reason: Why the rest has no derivative, for the error.
     """
-    refusal = (
-        f"This gradient of Affine is not defined, because {reason}. What is defined there is the "
-        "gradient of the amplitudes where every ancilla reads 0, for a circuit that starts in "
-        "|0…0⟩, with diff_method='backprop'. Differentiate those, or use AffineLayer."
-    )
+    refusal = undefined(reason)
 
     def guard(cotangent: Tensor) -> None:
         if stray(cotangent).abs().max() > 1e-10 * cotangent.abs().max():
@@ -114,19 +110,31 @@ def guarded_tangent(
     return Tangent(identity_plus(change), wires, refusal=refusal)
 
 
+def undefined(reason: str) -> str:
+    """The error for a gradient of which only that of y exists."""
+    return (
+        f"This gradient of Affine is not defined, because {reason}. What is defined there is the "
+        "gradient of y: op.scale times the amplitudes of that op where every ancilla reads 0, for "
+        "a circuit that starts in |0…0⟩, with diff_method='backprop'. The gate 'Tangent' carries "
+        "it, so keep that name in the gate_set or basis_set of any transform. Differentiate y, "
+        "start from other values, or use AffineLayer."
+    )
+
+
 def state_tangent(state: Tensor, wires: Wires, reason: str) -> Tangent:
-    """The tangent of a preparation of `state`, where only the state itself has a derivative."""
-    check_amplitudes(len(state) ** 2, "Differentiating this state preparation")
-    fixed = state.detach()
+    """The tangent of a preparation of `state`, or of each of its rows, where only the state
+    itself has a derivative."""
+    check_amplitudes(state.numel() * state.shape[-1], "Differentiating this state preparation")
+    ket, fixed = state[..., None], state.detach()[..., None]
 
     def stray(cotangent: Tensor) -> Tensor:
-        return cotangent - torch.outer(cotangent @ fixed, fixed.conj())
+        return cotangent - cotangent @ fixed @ fixed.mH
 
-    return guarded_tangent(torch.outer(state - fixed, fixed.conj()), stray, wires, reason)
+    return guarded_tangent((ket - fixed) @ fixed.mH, stray, wires, reason)
 
 
 def identity_plus(change: Tensor) -> Tensor:
-    matrix = torch.eye(len(change), dtype=change.dtype) + change
+    matrix = torch.eye(change.shape[-1], dtype=change.dtype) + change
     on_backward(matrix, _first_order_only)
     return matrix
 
@@ -137,7 +145,21 @@ def off_zero(rotation: Operator) -> list[Operator]:
     Under `qml.ctrl`, PennyLane's decompositions drop a rotation by zero, and its gradient with it.
     """
     (angle,), kind = rotation.data, type(rotation)
-    return [kind(angle + 1, wires=rotation.wires), kind(-1.0, wires=rotation.wires)]
+    back = angle.new_tensor(-1.0) if torch.is_tensor(angle) else -1.0  # See `separator`.
+    return [kind(angle + 1, wires=rotation.wires), kind(back, wires=rotation.wires)]
+
+
+def separator(rotation: Operator) -> Operator:
+    """A rotation by zero about another axis, to stand between this one and a constant one.
+
+    `qml.compile` fails where it would merge a trainable torch angle into a NumPy one.
+    """
+    return (qml.RY if rotation.name == "RX" else qml.RX)(0.0, rotation.wires[-1])
+
+
+def _fenced(rotation: Operator) -> list[Operator]:
+    """A trainable rotation by zero, which no transform drops or merges with its neighbours."""
+    return [separator(rotation), *off_zero(rotation), separator(rotation)]
 
 
 def _rotation(angle: Any, word: str, wires: Wires) -> list[Operator]:
@@ -148,7 +170,7 @@ def _rotation(angle: Any, word: str, wires: Wires) -> list[Operator]:
     *others, last = letters
     turns = basis_gates("".join(letters.values()), list(letters))
     turns += [qml.CNOT([wire, last]) for wire in others]
-    return [*turns, *off_zero(qml.RZ(angle, [last])), *inverse(turns)]
+    return [*turns, *_fenced(qml.RZ(angle, [last])), *inverse(turns)]
 
 
 def _angle(word: str, tangent: Tensor) -> Tensor:

@@ -5,20 +5,23 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 import torch
 from pennylane.operation import Operation, Operator
 from pennylane.ops.functions import bind_new_parameters
 from pennylane.queuing import QueuingManager
 from pennylane.wires import Wires
+from torch import Tensor
 
-from qaffine_ml._interfaces import Bridge
+from qaffine_ml._interfaces import Bridge, is_trainable
 from qaffine_ml._limits import check_limit
+from qaffine_ml._tensors import to_numpy
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.synthesis.block import queued
-from qaffine_ml.synthesis.lowering import detached, has_gradient
-from qaffine_ml.synthesis.tangents import off_zero
 from qaffine_ml.template.arguments import read_arguments
+from qaffine_ml.template.audit import Audit
+from qaffine_ml.template.export import exported
 from qaffine_ml.template.guards import refusing_nan
 from qaffine_ml.template.recipe import Recipe
 from qaffine_ml.template.registers import read_wires
@@ -33,7 +36,7 @@ class Affine(Operation):
 
     Args:
         x: A vector of any length and norm, or an operator that prepares a state, times an
-            optional scalar.
+            optional scalar. Rows of vectors, or a broadcast operator, make a batch.
         steps: Pairs (A, b). A is a matrix of any shape and norm, a unitary operator, a sum of
             Paulis or an `Encoding`. b is a vector, a preparation like that for x, or `None`.
         wires: The ancillas, then the data wires. By default `range` of as many as are needed.
@@ -72,9 +75,9 @@ class Affine(Operation):
         amplitude: float | Sequence[float] | None = None,
     ) -> None:
         labels = read_wires(wires)
-        x, parsed = read_arguments(x, steps, labels)
+        vector, parsed = read_arguments(x, steps, labels)
         with QueuingManager.stop_recording():
-            recipe, data = Recipe.split(x, parsed, weighting, amplification, amplitude)
+            recipe, data = Recipe.split(vector, parsed, weighting, amplification, amplitude)
             circuit = recipe.constant
         # Wires that fit a general A go on fitting when it happens to be unitary.
         spare = sum(block.spare_ancillas for block in recipe.problem.blocks)
@@ -84,21 +87,36 @@ class Affine(Operation):
                 f"then {circuit.data} for data; got {len(labels)}. Use wires=None to have them "
                 "counted."
             )
-        self._assemble(data, Wires(labels or range(circuit.qubits)), recipe)
+        if labels is not None and len(labels) == circuit.qubits:
+            recipe = recipe.without_spare_wires()
+        self._assemble(_in_interface_of(x, data), Wires(labels or range(circuit.qubits)), recipe)
 
     @property
     def scale(self) -> Any:
-        """The factor from the amplitudes to y: a float, or a tensor with its gradient."""
+        """The factor from the amplitudes to y: a float, or a tensor with its gradient.
+
+        For a batch, it has an entry for each row.
+        """
         if not self._recipe.knows_scale:
             raise ValueError(
                 "The scale is unknown: fixed-point amplification had only a bound on the "
                 "amplitude. The data wires hold y/‖y‖ up to a phase. For ‖y‖, run the template "
                 "without amplification."
             )
-        bridge = Bridge(self.data)
         with QueuingManager.stop_recording():
-            scale = self._recipe.circuit(bridge.tensors).scale[0]
-        return bridge.back([scale])[0] if scale.requires_grad else float(scale)
+            audit, bridge, tensors = _in_torch(self.data, self._recipe)
+            scale = self._recipe.circuit(tensors).scale
+        rows = self._recipe.rows(tensors)
+        scale = scale[0] if rows is None else scale.expand(rows).clone()
+        if scale.requires_grad:
+            return bridge.back([scale if audit is None else audit.scale(scale)])[0]
+        if rows is None:
+            return float(scale)
+        return scale if any(map(torch.is_tensor, self.data)) else to_numpy(scale)
+
+    @property
+    def ndim_params(self) -> tuple[int, ...]:
+        return self._recipe.ndims
 
     @property
     def ancilla_wires(self) -> Wires:
@@ -112,23 +130,30 @@ class Affine(Operation):
 
     @staticmethod
     def compute_decomposition(*data: Any, wires: Wires, recipe: Recipe) -> list[Operator]:
-        bridge = Bridge(data)
         with QueuingManager.stop_recording():
-            tensors = [refusing_nan(tensor) for tensor in bridge.tensors]
+            audit, bridge, tensors = _in_torch(data, recipe)
+            tensors = [refusing_nan(tensor) for tensor in tensors]
             circuit = recipe.circuit(tensors)
-            if circuit.qubits > len(wires):
+            idle = len(wires) - circuit.qubits
+            if idle < 0:
                 raise ValueError(
                     f"With these values Affine needs {circuit.qubits} wires, but it was laid out "
                     f"on {len(wires)}: an A has ceased to be unitary. Make a new Affine."
                 )
             stages = recipe.stages(circuit, tensors)
-            distinct = {id(op): op for stage in set(stages) for op in stage.ops}
             check_limit("gates", sum(len(s.ops) for s in stages), "This circuit")
-            used = [*wires[: circuit.ancillas], *wires[-circuit.data :]]
-            exported = _exported(list(distinct.values()), bridge, used)
-            final = dict(zip(distinct, exported, strict=True))
-            ops = [gate for stage in stages for op in stage.ops for gate in final[id(op)]]
-            ops += [qml.Identity([wire]) for wire in wires[circuit.ancillas : -circuit.data]]
+            ops = [op for stage in stages for op in stage.ops]
+            # The builder knows no idle wires. They get the numbers after its own.
+            spare = range(circuit.qubits, len(wires))
+            ops += [qml.Identity([wire]) for wire in spare]
+            if audit is not None:
+                flags = [*range(recipe.differences, circuit.ancillas), *spare]
+                after = audit.after(flags, circuit.data_wires, vanishes=recipe.vanishes(tensors))
+                ops = [*audit.before(flags), *ops, *after]
+            if (rows := recipe.rows(tensors)) and not any(op.batch_size for op in ops):
+                ops.append(qml.RZ(np.zeros(rows), [0]))  # The results keep their axis for the rows.
+            labels = [*wires[: circuit.ancillas], *wires[-circuit.data :]]
+            ops = exported(ops, bridge, [*labels, *wires[circuit.ancillas : -circuit.data]])
         return queued(ops)
 
     def label(self, decimals: Any = None, base_label: Any = None, cache: Any = None) -> str:
@@ -142,7 +167,7 @@ class Affine(Operation):
         return {"gates": tuple(counts.items())}
 
     # Constant arrays decide the shape of the circuit (a unitary takes no ancilla), so they sit in
-    # the recipe, a hyperparameter. The operator's data are the trainable arrays alone.
+    # the recipe, a hyperparameter. The operator's data are the trainable arrays and any batch.
 
     @property
     def _recipe(self) -> Recipe:
@@ -162,29 +187,28 @@ class Affine(Operation):
         return op
 
 
-def as_experiment(op: Affine) -> Experiment:
-    """The template's circuit at its present values, to count and to draw."""
+def as_experiment(op: Affine, row: int = 0) -> Experiment:
+    """The template's circuit for one row at its present values, to count and to draw."""
     recipe = op.hyperparameters["recipe"]
-    problem = recipe.bound([tensor.detach() for tensor in Bridge(op.data).tensors])
+    pairs = zip(Bridge(op.data).tensors, recipe.ndims, strict=True)
+    problem = recipe.bound([(t[row] if t.ndim > ndim else t).detach() for t, ndim in pairs])
     plan = recipe.plan(problem)
     problem = replace(problem, amplification=recipe.amplification)
     return Experiment(problem, plans=None if plan is None else [plan])
 
 
-def _exported(ops: list[Operator], bridge: Bridge, wires: list[Hashable]) -> list[list[Operator]]:
-    """Each of the builder's operations in the caller's interface and on the caller's wires."""
-    values = iter(bridge.back([op.data[0] for op in ops if has_gradient(op)]))
-    labels = {i: wire for i, wire in enumerate(wires) if wire != i}
+def _in_interface_of(x: Any, data: list[Any]) -> list[Any]:
+    """A constant batch stays in torch if it came from there, so that its scale is a tensor."""
+    from_torch = any(map(torch.is_tensor, x.data if isinstance(x, Operator) else [x]))
+    if from_torch and all(map(torch.is_tensor, data)):
+        return data
+    return [value if is_trainable(value) else to_numpy(value) for value in data]
 
-    def export(op: Operator) -> list[Operator]:
-        op = op.map_wires(labels) if labels else op
-        if not has_gradient(op):
-            return [detached(op)]
-        angle, value = op.data[0], next(values)
-        op = op if torch.is_tensor(value) else bind_new_parameters(op, [value])
-        return off_zero(op) if angle.ndim == 0 and abs(angle) < 1e-6 else [op]
 
-    return [export(op) for op in ops]
+def _in_torch(data: Sequence[Any], recipe: Recipe) -> tuple[Audit | None, Bridge, list[Tensor]]:
+    """The audit of any kinks in the data, the bridge for results, and the data as tensors."""
+    audit, bridge = Audit.of(data, recipe.kinks(Bridge(data).tensors))
+    return audit, bridge, bridge.tensors[: len(data)]
 
 
 @bind_new_parameters.register(Affine)

@@ -16,6 +16,7 @@ from qaffine_ml.circuits.problem import Step
 from qaffine_ml.encodings.base import Encoding
 from qaffine_ml.encodings.block import Block, block_of
 from qaffine_ml.encodings.dense.block import DenseEncoding
+from qaffine_ml.encodings.foreign import check_unbatched
 from qaffine_ml.encodings.operators import OperatorEncoding
 from qaffine_ml.encodings.pauli import PauliEncoding, on_register
 from qaffine_ml.template.registers import Registers
@@ -27,7 +28,7 @@ _FEW_QUBITS = 10
 
 
 def read_arguments(x: Any, steps: Any, wires: Sequence[Hashable] | None) -> tuple[Any, list[Step]]:
-    """x as a vector, and the steps. An operator for x becomes a first step from its factor.
+    """x as a vector or rows, and the steps. An operator for x becomes a first step from its factor.
 
     Trainable arrays stay in their own interface.
     """
@@ -36,7 +37,7 @@ def read_arguments(x: Any, steps: Any, wires: Sequence[Hashable] | None) -> tupl
         if isinstance(item, Operator):
             qml.QueuingManager.remove(item)
     with qml.QueuingManager.stop_recording():
-        x = x if isinstance(x, Operator) else _array("x", x, 1)
+        x = x if isinstance(x, Operator) else _array("x", x, 1, batch=True)
         return _read(x, _with_arrays(pairs), wires)
 
 
@@ -51,7 +52,7 @@ def _read(x: Any, pairs: list[Pair], wires: Sequence[Hashable] | None) -> tuple[
     steps, width = [], widths[0]
     if isinstance(x, Operator):
         register = registers.of(width)
-        x, preparation = _prepared("x", x, register)
+        x, preparation = _prepared("x", x, register, batch=True)
         steps += [] if preparation is None else [Step(preparation)]
         width = 2 ** len(register)
 
@@ -103,7 +104,7 @@ def _with_arrays(pairs: list[Pair]) -> list[Pair]:
     return result
 
 
-def _array(name: str, value: Any, ndim: int) -> Any:
+def _array(name: str, value: Any, ndim: int, *, batch: bool = False) -> Any:
     if isinstance(qml.math.unwrap([value])[0] if _is_traced(value) else None, Operator):
         raise TypeError(
             f"{name} is an operator inside an autograd array, which has lost its gradient. Write "
@@ -112,9 +113,9 @@ def _array(name: str, value: Any, ndim: int) -> Any:
     value = gathered(value)
     trainable = is_trainable(value)
     tensor = as_tensor(name, value)
-    if tensor.ndim != ndim or not tensor.numel():
-        wanted = "a vector" if ndim == 1 else "a matrix"
-        advice = " For a batch, use AffineLayer." if tensor.ndim > ndim else ""
+    if not ndim <= tensor.ndim <= ndim + batch or not tensor.numel():
+        wanted = "a matrix" if ndim == 2 else "a vector" + ", or rows of vectors" * batch
+        advice = " Only x may be a batch." if tensor.ndim > ndim and not batch else ""
         raise ValueError(f"{name} must be {wanted}; got shape {tuple(tensor.shape)}.{advice}")
     check_finite(name, tensor)
     return value if trainable else tensor
@@ -145,6 +146,7 @@ def _first_width(x: Any, pairs: list[Pair]) -> int:
 def _operator(a: Any, register: list[Hashable]) -> Encoding:
     """A sum of Paulis as such, unless it is a small constant unitary, which needs no ancilla."""
     if isinstance(a, Operator) and not (_has_coefficients(a) and a.pauli_rep is not None):
+        check_unbatched([a])
         return OperatorEncoding(a, register)
     encoding = PauliEncoding(a)
     constant = not any(map(is_trainable, encoding.parameters.values()))
@@ -177,17 +179,22 @@ def _bias(name: str, b: Any, block: Block, registers: Registers) -> tuple[Any, B
     return b, source
 
 
-def _prepared(name: str, operator: Operator, register: list[Hashable]) -> tuple[Any, Block | None]:
+def _prepared(
+    name: str, operator: Operator, register: list[Hashable], *, batch: bool = False
+) -> tuple[Any, Block | None]:
     """factor · preparation, as a vector of one entry and a block; or as a whole vector."""
     factors, preparation = _factored(operator)
     if any(qml.math.ndim(factor) for factor in factors):
         raise ValueError(f"The factor of {name} must be one number; got {factors}.")
+    if not batch:
+        check_unbatched([preparation])
     small = len(register) <= max(len(preparation.wires), _FEW_QUBITS)
-    if isinstance(preparation, qml.StatePrep) and small and preparation.batch_size is None:
+    if isinstance(preparation, qml.StatePrep) and small:
         # Our loading is cheaper and has a finite gradient.
         vector = preparation.state_vector(register)
-        vector = qml.math.reshape(vector.toarray() if preparation.is_sparse else vector, (-1,))
-        return _array(name, product([vector, *factors]), 1), None
+        shape = (-1,) if preparation.batch_size is None else (preparation.batch_size, -1)
+        vector = qml.math.reshape(vector.toarray() if preparation.is_sparse else vector, shape)
+        return _array(name, product([vector, *factors]), 1, batch=batch), None
     block = block_of(OperatorEncoding(preparation, register, prepares=True))
     return _array(name, product([torch.ones(1, dtype=torch.float64), *factors]), 1), block
 

@@ -23,24 +23,27 @@ _LONGEST_HAIR = 1e-10
 def nudged(problem: Problem, trainable: Collection[int]) -> Problem:
     """`trainable` holds the `id` of each tensor that may be asked for a gradient."""
     with torch.no_grad():
-        scale = float(replace(problem).terms.sum()) or _HAIR
+        scales = replace(problem).terms.sum(1)
+        scales = scales + _HAIR * ~scales.any()
         alphas = [float(block.alpha) or 1.0 for block in problem.blocks]
         gains = (
             torch.tensor([*alphas, 1.0], dtype=torch.float64).flip(0).cumprod(0).flip(0).tolist()
         )
+    smallest, largest = float(scales[scales > 0].min()), float(scales.max())
 
-    def moved(vector: Tensor, gain: float) -> Tensor:
-        if id(vector) not in trainable or vector.any():
-            return vector
-        hair = torch.zeros_like(vector)
-        hair.view(-1)[0] = min(_HAIR * scale / (gain or 1), _LONGEST_HAIR)
-        return vector + hair
+    def moved(vectors: Tensor, gain: float) -> Tensor:
+        if id(vectors) not in trainable or vectors.any(-1).all():
+            return vectors
+        hair = torch.zeros_like(vectors)
+        length = min(_HAIR * smallest / (gain or 1), _LONGEST_HAIR)
+        hair[..., 0] = length * (~vectors.any(-1)).double()
+        return vectors + hair
 
-    steps, bound = [], float(norm(problem.x.detach()))
+    steps, bound = [], float(norm(problem.x.detach()).max())
     for step, alpha, gain in zip(problem.steps, alphas, gains[1:], strict=True):
         block, bias = step.block, step.bias
         if block.ancillas and any(id(p) in trainable for p in block.parameters.values()):
-            least = _FAINT * min(1, scale / (gain * bound or scale))
+            least = _FAINT * min(1, largest / (gain * bound or largest))
             if block.alpha < least:
                 block = block.loosened(least)
         steps.append(Step(block, None if bias is None else moved(bias, gain), step.source))

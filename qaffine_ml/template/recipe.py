@@ -1,4 +1,4 @@
-"""All of a template but its wires and its trainable values."""
+"""All of a template but its wires and its data."""
 
 import hashlib
 from collections.abc import Sequence
@@ -15,66 +15,121 @@ from qaffine_ml._checks import check_choice
 from qaffine_ml._interfaces import is_trainable
 from qaffine_ml._tensors import as_tensor, norm, precise, to_numpy
 from qaffine_ml.circuits.amplification import AMPLIFICATIONS, Final, check_nonzero
-from qaffine_ml.circuits.builder import build
+from qaffine_ml.circuits.builder import build, build_broadcast
 from qaffine_ml.circuits.circuit import Circuit, Stage
 from qaffine_ml.circuits.forms import gate_stages
 from qaffine_ml.circuits.interleaved import Interleaved
 from qaffine_ml.circuits.problem import WEIGHTINGS, Problem, Step, tensors_of, with_tensors
 from qaffine_ml.encodings.base import Encoding
 from qaffine_ml.encodings.block import Block
+from qaffine_ml.encodings.operators import OperatorEncoding
 from qaffine_ml.template.guards import refusing_tangent
+from qaffine_ml.template.kinks import kinks
 from qaffine_ml.template.nudging import nudged
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Recipe:
-    """A constant problem, and the places in it that trainable values take.
+    """A constant problem, and the places in it that the operator's data take.
 
     Attributes:
-        problem: Every value as it was given, without gradients.
-        slots: The positions of the trainable ones among x and `tensors_of` the steps.
+        problem: Every value as it was given, without gradients. Of a batch, the first row.
+        slots: The positions of the data among x and `tensors_of` the steps.
+        trained: Those of the slots that were trainable.
         amplification: Its kind, if any.
         amplitudes: What the caller said of the amplitude: one value, or one for each step.
+        stays_unitary: Whether the caller's wires promise that each matrix will stay unitary.
     """
 
     problem: Problem
     slots: tuple[int, ...]
+    trained: tuple[int, ...]
     amplification: str | None
     amplitudes: tuple[float, ...] | None
+    stays_unitary: bool = False
 
     @classmethod
     def split(
         cls, x: Any, steps: list[Step], weighting: str, amplification: str | None, amplitude: Any
     ) -> tuple["Recipe", list[Any]]:
-        """The recipe, and the trainable values."""
+        """The recipe, and the data: the values that are trainable or hold a batch."""
         check_choice("weighting", weighting, WEIGHTINGS)
         check_choice("amplification", amplification, AMPLIFICATIONS)
-        values = [x, *tensors_of(steps)]
-        slots = tuple(i for i, value in enumerate(values) if is_trainable(value))
-        first, *rest = (precise(as_tensor("An input", value).detach()) for value in values)
+        values, batched = [x, *tensors_of(steps)], _batched(x, steps[0].block)
+        if batched and amplification is not None:
+            raise ValueError(
+                "Affine cannot amplify a batch, since each row needs its own rounds. Make an "
+                "Affine for each row, or use AffineSequence."
+            )
+        trained = tuple(i for i, value in enumerate(values) if is_trainable(value))
+        slots = tuple(sorted({*trained, *batched}))
+        tensors = [precise(as_tensor("An input", value).detach()) for value in values]
+        data = [values[i] if i in trained else tensors[i] for i in slots]
+        first, *rest = (t[0].clone() if i in batched else t for i, t in enumerate(tensors))
         problem = Problem(first[None], with_tensors(steps, rest), weighting)
         count = sum(not step.block.prepares for step in steps)
         amplitudes = _read_amplitudes(amplitude, amplification, count)
-        return cls(problem, slots, amplification, amplitudes), [values[i] for i in slots]
+        return cls(problem, slots, trained, amplification, amplitudes), data
+
+    def without_spare_wires(self) -> "Recipe":
+        """For a caller who named no more wires than these values need."""
+        blocks = self.problem.blocks
+        # Among other ancillas, or beside the paper's padding, one more may take no more wire.
+        shared = any(block.ancillas for block in blocks) or self.differences > 1
+        promised = self.slots and any(block.spare_ancillas for block in blocks) and not shared
+        return replace(self, stays_unitary=True) if promised else self
+
+    @property
+    def differences(self) -> int:
+        """How many of the first wires flag no failure: at 1 they hold the paper's differences."""
+        return len(self.problem.biases) if self.problem.weighting == "hadamard" else 0
+
+    @property
+    def ndims(self) -> tuple[int, ...]:
+        """How many axes each of the data has without a batch."""
+        values = [self.problem.x[0], *tensors_of(self.problem.steps)]
+        return tuple(values[slot].ndim for slot in self.slots)
+
+    def rows(self, tensors: Sequence[Tensor]) -> int | None:
+        """The size of the batch in the data, if they hold one."""
+        pairs = zip(tensors, self.ndims, strict=True)
+        return next((len(tensor) for tensor, ndim in pairs if tensor.ndim > ndim), None)
 
     def bound(self, tensors: Sequence[Tensor]) -> Problem:
-        """The problem around the trainable values."""
+        """The problem around the data."""
         if not self.slots:
             return self.problem
-        values = [self.problem.x[0], *tensors_of(self.problem.steps)]
+        values = self.problem.tensors()
         for slot, tensor in zip(self.slots, tensors, strict=True):
             values[slot] = precise(tensor)
-        steps = with_tensors(self.problem.steps, values[1:])
-        return replace(self.problem, x=values[0][None], steps=steps)
+        return self.problem.around([torch.atleast_2d(values[0]), *values[1:]])
 
     def circuit(self, tensors: Sequence[Tensor]) -> Circuit:
         if not self.slots:
             return self.constant
         if self.amplification is None:
-            problem = self.bound(tensors)
-            values = [problem.x, *tensors_of(problem.steps)]
-            return build(nudged(problem, {id(values[slot]) for slot in self.slots}))
+            return build_broadcast(self._nudged(self.bound(tensors)))
         return self._built(self.bound([tensor.detach() for tensor in tensors]))
+
+    def kinks(self, tensors: Sequence[Tensor]) -> dict[int, str]:
+        """The positions of the data in which the circuit has no derivative, each with a reason."""
+        if self.amplification is not None or not self.trained:
+            return {}
+        problem = self.bound(tensors)
+        values = problem.tensors()
+        found = list(kinks(problem, self._nudged(problem), stays_unitary=self.stays_unitary))
+        return {
+            position: kink.reason
+            for kink in reversed(found)
+            for position, slot in enumerate(self.slots)
+            if values[slot].requires_grad and any(values[slot] is t for t in kink.tensors)
+        }
+
+    def vanishes(self, tensors: Sequence[Tensor]) -> bool:
+        """Whether y is zero in some row, as far as that shows without simulating a circuit."""
+        problem = self.bound([tensor.detach() for tensor in tensors])
+        lengths = norm(problem.output()) if self._plain else problem.scale()
+        return bool((lengths <= 1e-9 * problem.scale()).any())
 
     def stages(self, circuit: Circuit, tensors: Sequence[Tensor]) -> list[Stage]:
         """Those of `circuit(tensors)`, as the template lays them down."""
@@ -134,6 +189,10 @@ class Recipe:
         """Whether the result follows from arrays, without simulating a circuit."""
         return all(step.block.linear and step.source is None for step in self.problem.steps)
 
+    def _nudged(self, problem: Problem) -> Problem:
+        values = problem.tensors()
+        return nudged(problem, {id(values[slot]) for slot in self.trained})
+
     def _built(self, problem: Problem) -> Circuit:
         plan = self.plan(problem)
         return build(problem) if plan is None else plan.circuit(problem, None)
@@ -144,7 +203,8 @@ class Recipe:
     def _digest(self) -> str:
         problem = self.problem
         fields = (problem.x, problem.steps, problem.weighting, self.amplification, self.amplitudes)
-        return hashlib.sha256(repr(_content((*fields, self.slots))).encode()).hexdigest()
+        content = _content((*fields, self.slots, self.trained, self.stays_unitary))
+        return hashlib.sha256(repr(content).encode()).hexdigest()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Recipe) and self._digest == other._digest
@@ -163,6 +223,13 @@ class Recipe:
         state.pop("constant", None)
         state.pop("_constant_stages", None)
         return state
+
+
+def _batched(x: Any, first: Block) -> list[int]:
+    """The positions of the values that hold a batch: x, or those of a block that prepares it."""
+    if isinstance(first.encoding, OperatorEncoding) and first.encoding.batched:
+        return [i for i, name in enumerate(first.parameters, 1) if name in first.encoding.batched]
+    return [0] if x.ndim > 1 else []
 
 
 def _content(value: Any) -> Any:

@@ -12,10 +12,10 @@ from qaffine_ml._tensors import qubits_for
 
 
 def read_wires(wires: Any) -> list[Hashable] | None:
-    """The template's own labels. The entries of a torch tensor would not equal integers."""
+    """The template's own labels, as Python's: the entries of a tensor are no equals of those."""
     if wires is None:
         return None
-    return Wires(wires.tolist() if hasattr(wires, "tolist") else wires).tolist()
+    return Wires([_plain(label) for label in Wires(_plain(wires))]).tolist()
 
 
 class Registers:
@@ -47,7 +47,11 @@ class Registers:
         return sorted(labels, key=_place)
 
 
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def _place(label: Any) -> float:
     """Whole numbers of any type in ascending order, then all other labels."""
-    value = label.item() if hasattr(label, "item") else label
+    value = _plain(label)
     return float(value) if isinstance(value, Real) and value % 1 == 0 else math.inf

@@ -183,7 +183,7 @@ def test_it_draws_as_one_box():
         ([1, 0], [([[np.inf, 0], [0, 1]], None)], {}, r"A of steps\[0\] must be finite"),
         ([1, 0], [(np.eye(3), None)], {}, r"shape \(3, 3\).*2 entries"),
         ([1, 0], [(np.eye(2), [1, 2, 3])], {}, r"b of steps\[0\] has 3 entries"),
-        ([[1, 0]], [(np.eye(2), None)], {}, r"x must be a vector; got shape \(1, 2\)"),
+        ([[[1, 0]]], [(np.eye(2), None)], {}, r"x must be a vector.*got shape \(1, 1, 2\)"),
         ("ab", [(np.eye(2), None)], {}, "x must be a NumPy array"),
         ([1, 0], [], {}, "steps must be a list of pairs"),
         ([1, 0], (np.eye(2), None), {}, "steps must be a list of pairs"),

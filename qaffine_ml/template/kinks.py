@@ -1,0 +1,79 @@
+"""Find the values at which y has a derivative, but the circuit as a whole has none.
+
+λ is made of norms, which have kinks: at a zero vector, and where the largest singular value
+repeats, as at A = I. The failed branches hold square roots that start from zero there.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from qaffine_ml._interfaces import is_trainable
+from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.circuits.weighting import are_faint
+from qaffine_ml.encodings.block import Block
+from qaffine_ml.encodings.slopes import direction
+
+_STEP = 1e-8
+
+
+class Kink(NamedTuple):
+    """Why there is no derivative, and in which of the problem's tensors."""
+
+    reason: str
+    tensors: list[Tensor]
+
+
+def kinks(given: Problem, nudged: Problem, *, stays_unitary: bool) -> Iterator[Kink]:
+    """Those of a problem, which is built as `nudged`.
+
+    With `stays_unitary`, its wires have no room for a matrix that is not unitary.
+    """
+    optimal = given.weighting == "optimal"
+    faint = are_faint(given.terms).any(0) & optimal
+    # The Hadamard weights are linear in the vectors, so only the norm of them all has a kink.
+    bends_at_zero = optimal or not given.terms.any(1).all()
+    for vector, is_faint in zip((given.x, *given.biases.values()), faint, strict=True):
+        if is_faint or (bends_at_zero and not vector.any(-1).all()):
+            yield Kink("x or b is zero or nearly so", [vector])
+
+    for block, built in dict(zip(given.blocks, nudged.blocks, strict=True)).items():
+        if not block.trainable:
+            continue
+        tensors = list(block.parameters.values())
+        if (optimal and built is not block) or (faint.any() and block.alpha < 1e-6):
+            yield Kink("A is zero or nearly so", tensors)
+        elif block.spare_ancillas and block.shape[0] > 1:
+            if not stays_unitary:
+                advice = "if it always will be, pass `wires` without an ancilla for it"
+                yield Kink(f"A is a multiple of a unitary ({advice})", tensors)
+        elif _alpha_bends(block):
+            yield Kink("α has a kink, as at a zero coefficient or a tied largest value", tensors)
+        elif block.has_loose_phase:
+            yield Kink("a complex eigenvalue of A is zero, and has no phase", tensors)
+
+
+def _alpha_bends(block: Block) -> bool:
+    """Whether the second difference of α is of first order, along one of two directions."""
+    if not is_trainable(block.alpha):
+        return False
+    generator = torch.Generator().manual_seed(0)
+    trained = {name: p.detach() for name, p in block.parameters.items() if p.requires_grad}
+    size = _STEP * (max(float(p.abs().max()) for p in trained.values()) or 1.0)
+
+    def alpha(steps: dict[str, Tensor], side: int) -> float:
+        moved = {name: trained[name] + side * step for name, step in steps.items()}
+        with torch.no_grad():
+            return float(block.bound({**block.parameters, **moved}).alpha)
+
+    for _ in range(2):
+        steps = {name: size * direction(p, generator) for name, p in trained.items()}
+        try:
+            below, centre, above = (alpha(steps, side) for side in (-1, 0, 1))
+        except ValueError:  # A user's α may turn negative.
+            return True
+        if abs(below + above - 2 * centre) > max(1e-3 * size, 1e-14 * centre):
+            return True
+    return False

@@ -105,7 +105,8 @@ class _Builder:
     ) -> None:
         self.whole, self.probe, self.broadcast = whole, probe, broadcast
         problem = self.problem = whole.last_stretch if whole.gated else whole
-        kind = Hadamard if problem.weighting == "hadamard" else partial(Optimal, broadcast=broadcast)
+        optimal = partial(Optimal, broadcast=broadcast)
+        kind = Hadamard if problem.weighting == "hadamard" else optimal
         self.weighting = kind(problem.terms, start)
         self.ancillas = Ancillas.after(self.weighting.stop, problem.blocks)
         self.stop = self.ancillas.stop

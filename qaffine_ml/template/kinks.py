@@ -44,13 +44,14 @@ def kinks(given: Problem, nudged: Problem, *, stays_unitary: bool) -> Iterator[K
             continue
         tensors = list(block.parameters.values())
         if (optimal and built is not block) or (faint.any() and block.alpha < 1e-6):
-            yield Kink("A is zero or nearly so", tensors)
+            yield Kink(f"A ({block.name}) is zero or nearly so", tensors)
         elif block.spare_ancillas and block.shape[0] > 1:
             if not stays_unitary:
                 advice = "if it always will be, pass `wires` without an ancilla for it"
                 yield Kink(f"A is a multiple of a unitary ({advice})", tensors)
         elif _alpha_bends(block):
-            yield Kink("α has a kink, as at a zero coefficient or a tied largest value", tensors)
+            reason = f"α of {block.name} has a kink, as at a zero coefficient or a tied maximum"
+            yield Kink(reason, tensors)
         elif block.has_loose_phase:
             yield Kink("a complex eigenvalue of A is zero, and has no phase", tensors)
 

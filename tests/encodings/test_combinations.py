@@ -320,7 +320,7 @@ def test_other_measurements_are_right_at_a_general_point(make, phase, weighting,
 def test_other_measurements_are_refused_at_a_zero(point, method):
     (c,) = leaves(np.array(point, float))
     loss = failed_branches(pauli_sum, c, method=method)
-    with pytest.raises(NotImplementedError, match="coefficient of PauliEncoding is zero"):
+    with pytest.raises(NotImplementedError, match=r"not defined.*PauliEncoding.*zero"):
         loss.backward()
 
 

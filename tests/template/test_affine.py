@@ -148,9 +148,8 @@ def test_assert_valid(rng, options):
     qml.ops.functions.assert_valid(qa.Affine(normal(rng, 2), steps, **options))
 
 
-@pytest.mark.parametrize("size", [2, 3])
-def test_assert_valid_with_trainable_arrays_compares_two_gradients(rng, size):
-    x, a, b = (qml.numpy.array(normal(rng, *s)) for s in [(size,), (size, size), (size,)])
+def test_assert_valid_with_trainable_arrays_compares_two_gradients(rng):
+    x, a, b = (qml.numpy.array(normal(rng, *s)) for s in [(2,), (2, 2), (2,)])
     op = qa.Affine(x, [(a, b)])
     assert op.num_params == 3
     qml.ops.functions.assert_valid(op)

@@ -106,6 +106,18 @@ def test_gradients_that_see_the_failed_branches(rng, device, method, complex_, w
     assert_close(actual, finite_differences(loss, inputs), 1e-6)
 
 
+@pytest.mark.parametrize(("device", "method"), [METHODS[0], METHODS[3]])
+def test_the_failed_branches_of_a_padded_matrix(rng, device, method):
+    x, a, b = inputs = leaves(normal(rng, 3), normal(rng, 3, 3), normal(rng, 3))
+    observable = qml.Z(2) + 0.5 * qml.X(1) @ qml.X(3) + 0.3 * qml.X(0)
+
+    def loss(*where):
+        return run(lambda: qa.Affine(x, [(a, b)]), lambda _: qml.expval(observable), *where)
+
+    actual = torch.autograd.grad(loss(device, method), inputs)
+    assert_close(actual, finite_differences(loss, inputs), 1e-6)
+
+
 @pytest.mark.parametrize(("device", "method"), METHODS)
 @pytest.mark.parametrize("wrap", [lambda op: op, qml.adjoint, lambda op: qml.ctrl(op, 4)])
 def test_the_gates_around_a_constant_template_keep_their_gradients(device, method, wrap):

@@ -13,7 +13,7 @@ from qaffine_ml.encodings.gated import Gated, Side
 from qaffine_ml.nn.layer import AffineLayer
 from qaffine_ml.nn.module import QuantumModule, check_settings, fresh_steps, input_dtype
 from qaffine_ml.nn.settings import Settings, read_tile
-from qaffine_ml.readout.forward import make_readout
+from qaffine_ml.readout.choice import make_readout
 
 
 class GatedLayer(QuantumModule):

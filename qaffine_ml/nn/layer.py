@@ -17,7 +17,7 @@ from qaffine_ml.encodings.block import block_of
 from qaffine_ml.nn.module import QuantumModule, check_settings
 from qaffine_ml.nn.parameters import SIGNATURES, Family
 from qaffine_ml.nn.settings import Settings, read_tile
-from qaffine_ml.readout.forward import make_readout
+from qaffine_ml.readout.choice import make_readout
 
 
 class AffineLayer(QuantumModule):

@@ -24,7 +24,7 @@ from qaffine_ml.nn.module import (
     settings_of,
 )
 from qaffine_ml.nn.settings import Settings, Snapshot
-from qaffine_ml.readout.forward import make_readout
+from qaffine_ml.readout.choice import make_readout
 
 
 class AffineSequence(QuantumModule):

@@ -1,11 +1,12 @@
 """The contract of a read-out, and what it gives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, TypeAlias
 
 import torch
+from pennylane.operation import Operator
 from torch import Tensor
 
 from qaffine_ml.circuits.problem import Problem
@@ -14,6 +15,10 @@ from qaffine_ml.devices.batch import Batch
 
 if TYPE_CHECKING:
     from qaffine_ml.readout.pilot import Pilot
+
+Observables: TypeAlias = Operator | Iterable[Operator] | None
+# Each subclass of `Readout` that has a name, by that name.
+KINDS: dict[str, type["Readout"]] = {}
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,20 @@ class Readout(ABC):
 
     name: ClassVar[str]
     signed: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            KINDS[cls.name] = cls
+
+    def __init__(self, width: int = 0) -> None:  # noqa: B027
+        """For a y of this length, if that matters."""
+
+    @classmethod
+    def of(cls, width: int, observables: Observables) -> "Readout":
+        """That of a layer with this many outputs."""
+        if observables is not None:
+            raise ValueError(f"observables needs readout='expval'; got readout={cls.name!r}.")
+        return cls(width)
 
     @abstractmethod
     def exact(self, y: Tensor, scale: Tensor | None = None) -> Tensor:

@@ -1,6 +1,5 @@
 """`readout="expval"`."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from qaffine_ml._limits import check_amplitudes
 from qaffine_ml._tensors import qubits_for
+from qaffine_ml.readout.base import Observables
 from qaffine_ml.readout.postselected import Postselected
 
 
@@ -19,7 +19,11 @@ class Expectations(Postselected):
 
     name = "expval"
 
-    def __init__(self, width: int, observables: Operator | Iterable[Operator] | None) -> None:
+    @classmethod
+    def of(cls, width: int, observables: Observables) -> "Expectations":
+        return cls(width, observables)
+
+    def __init__(self, width: int, observables: Observables) -> None:
         qubits = qubits_for(width)
         if observables is None:
             terms = [{"I" * i + "Z" + "I" * (qubits - 1 - i): 1.0} for i in range(qubits)]

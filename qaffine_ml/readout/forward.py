@@ -1,13 +1,10 @@
 """The forward pass on a backend: which batches it takes, and how a row's shots are shared."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
-from pennylane.operation import Operator
 from torch import Tensor
 
-from qaffine_ml._checks import check_choice
 from qaffine_ml._tensors import nonzero, norm
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem
@@ -15,9 +12,7 @@ from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, gather, single
 from qaffine_ml.readout.amplitudes import AMPLITUDES
 from qaffine_ml.readout.base import Estimate, Readout, widened
-from qaffine_ml.readout.expectations import Expectations
 from qaffine_ml.readout.pilot import PILOT_SHARE, Pilot, pilot_batch
-from qaffine_ml.readout.probabilities import Probabilities
 from qaffine_ml.readout.survivors import check_not_empty, warn_if_drowned
 from qaffine_ml.readout.tiled import tiled_batch
 
@@ -27,20 +22,6 @@ class Outcome(NamedTuple):
 
     estimate: Estimate
     y: Estimate | None
-
-
-def make_readout(
-    name: str, width: int, observables: Operator | Iterable[Operator] | None
-) -> Readout:
-    makers = {
-        "amplitudes": lambda: AMPLITUDES,
-        "probs": lambda: Probabilities(width),
-        "expval": lambda: Expectations(width, observables),
-    }
-    check_choice("readout", name, makers)
-    if observables is not None and name != "expval":
-        raise ValueError(f"observables needs readout='expval'; got readout={name!r}.")
-    return makers[name]()
 
 
 def evaluate(backend: Backend, readout: Readout, problem: Problem, *, signed: bool) -> Outcome:

@@ -1,4 +1,4 @@
-"""Refuse a whole forward pass that a budget cannot pay for, before its first layer is paid.
+"""Refuse a forward pass that a budget or a device would stop, before its first layer is paid.
 
 That takes a dry run, and no code of the user's may run twice. So it is done for the leading modules
 of an `nn.Sequential` that are torch's own or ours, and have no hooks. The rest is refused batch by
@@ -21,14 +21,14 @@ from qaffine_ml.nn.tracing import TRACE, dry_run
 
 
 def guard(model: nn.Module) -> None:
-    if type(model).forward is nn.Sequential.forward and _check_budget not in _pre_hooks(model):
-        model.register_forward_pre_hook(_check_budget)
+    if type(model).forward is nn.Sequential.forward and _check_ahead not in _pre_hooks(model):
+        model.register_forward_pre_hook(_check_ahead)
 
 
-def _check_budget(model: nn.Module, args: tuple[Any, ...]) -> None:
+def _check_ahead(model: nn.Module, args: tuple[Any, ...]) -> None:
     if TRACE.get() is not None or in_backward_pass() or not _has_ceiling(model):
         return
-    if len(args) != 1 or _pre_hooks(model)[-1] is not _check_budget or _global_hooks():
+    if len(args) != 1 or _pre_hooks(model)[-1] is not _check_ahead or _global_hooks():
         return
     assert isinstance(model, nn.Sequential)
     bills: dict[Budget, Bill] = {}
@@ -36,20 +36,26 @@ def _check_budget(model: nn.Module, args: tuple[Any, ...]) -> None:
     with outside_checkpoints(), dry_run(model, args) as (calls, (value,)), suppress(Exception):
         for module in takewhile(_is_predictable, model):
             value = module(value)
-    for call in calls:
-        backend = call.settings.backend
-        if (budget := backend.budget) is not None and not backend.may_replay:
-            with off_the_record():
-                bill = call.settings.quote(call.problem, signed=call.signed).bill()
-            bills[budget] = bills.get(budget, Bill()) + bill
+    with off_the_record():
+        for call in calls:
+            backend = call.settings.backend
+            quote = call.settings.quote(call.problem, signed=call.signed)
+            if call.problem.tile is None:
+                backend.device.check(call.problem)
+            if backend.has_limits:
+                backend.check_fit(quote.experiments())
+            if (budget := backend.budget) is not None and not backend.may_replay:
+                bills[budget] = bills.get(budget, Bill()) + quote.bill()
     for budget, bill in bills.items():
         check(budget, bill)
 
 
 def _has_ceiling(model: nn.Module) -> bool:
     layers = (module for module in model.modules() if isinstance(module, QuantumModule))
-    budgets = (settings_of(layer).backend.budget for layer in layers)
-    return any(b is not None and (b.circuits, b.shots) != (None, None) for b in budgets)
+    backends = [settings_of(layer).backend for layer in layers]
+    budgets = (backend.budget for backend in backends if backend.budget is not None)
+    limited = any(backend.has_limits for backend in backends)
+    return limited or any((budget.circuits, budget.shots) != (None, None) for budget in budgets)
 
 
 def _is_predictable(root: nn.Module) -> bool:
@@ -58,7 +64,7 @@ def _is_predictable(root: nn.Module) -> bool:
         hooks = {*_pre_hooks(module), *module._forward_hooks.values()}  # noqa: SLF001
         functions = [type(module).forward, type(module).__call__, *vars(module).values()]
         homes = (str(getattr(f, "__module__", "")) for f in functions if callable(f))
-        if hooks - {keep_calling, _check_budget}:
+        if hooks - {keep_calling, _check_ahead}:
             return False
         if not all(home.startswith(("torch.", "qaffine_ml.")) for home in homes):
             return False

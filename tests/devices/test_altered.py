@@ -68,12 +68,12 @@ def test_it_takes_shots():
     assert ((estimate.value - noisy).abs() < 5 * estimate.stderr).all()
 
 
-def test_a_seed_keeps_the_transform_and_is_refused_where_it_would_drop_a_subclass():
+def test_a_seed_keeps_the_transform_and_gives_way_where_it_would_drop_a_subclass():
     layer, x = qa.AffineLayer(2, 2, dtype=torch.float64), doubles(2, 2)
     expected = qa.set_backend(layer, "default.qubit", 500, transforms=[tilt], seed=1)(x)
     assert_close(qa.set_backend(layer, DEVICES["add_noise"](), 500, seed=1)(x), expected)
     for device in (OwnExecute(), patched(), tilt(OwnExecute())):
-        with pytest.raises(ValueError, match="seed=1 cannot be handed"):
+        with pytest.warns(UserWarning, match="seed=1 has no effect"):
             qa.set_backend(layer, device, 500, seed=1)
 
 

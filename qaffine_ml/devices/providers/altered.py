@@ -25,7 +25,12 @@ class AlteredSimulator(Plugin):
     def __init__(self, source: Any, options: Options) -> None:
         super().__init__(source, options)
         self._only_transformed = not has_own_execute(source, "pennylane_lightning")
-        self.seedable = self._only_transformed
+        self.seedable = True
+        if options.seed is not None and not self._only_transformed:
+            self.warn(
+                f"seed={options.seed} has no effect: only a new {self.name} takes a seed, and that "
+                "would lack this one's own `execute`. Seed the device itself."
+            )
         if not options.transforms:
             self.methods = ("backprop", "adjoint") if self.name == "default.qubit" else ("adjoint",)
 
@@ -37,7 +42,7 @@ class AlteredSimulator(Plugin):
     def open(self, qubits: int | None, seed: int | None) -> Any:
         """A seed comes only for a job, whose tapes have been through the device's transforms."""
         given = super().open(qubits, seed)
-        if seed is None:
+        if seed is None or not self._only_transformed:
             return given
         precision = {"c_dtype": given.c_dtype} if hasattr(given, "c_dtype") else {}
         twin = qml.device(self.name, wires=given.wires, seed=seed, **precision)

@@ -292,3 +292,13 @@ def test_probabilities_of_a_zero_output_raise(backend):
     layer.load_state_dict({"weight": torch.eye(2), "bias": torch.tensor([-1.0, 0])})
     with pytest.raises(ValueError, match="success probability"):
         layer(torch.tensor([1.0, 0]))
+
+
+def test_device_and_dtype_are_positional_as_in_linear():
+    assert qa.AffineLayer(3, 4, True, "cpu", torch.float64).weight.dtype == torch.float64
+
+
+def test_an_embedding_takes_integer_bits():
+    layer = qa.AffineLayer(4, 3, embedding=qml.BasisEmbedding)
+    y = layer(torch.tensor([[0, 1], [1, 0], [1, 1]]))
+    assert_close(y, layer.weight.T[1:] + layer.bias, 1e-6)

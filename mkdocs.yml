@@ -12,9 +12,12 @@ nav:
   - Layers and encodings: layers.md
   - Sequences: sequences.md
   - Pauli sums and stencils: structured.md
+  - Non-linear networks in one circuit: gated.md
   - A network on a chip: chips.md
   - Hardware and shots: hardware.md
+  - Costs and budgets: costs.md
   - The journal: journal.md
+  - Training for few shots: few-shots.md
   - Examples: examples.md
   - The paper and our departures: paper.md
   - Benchmarks: benchmarks.md

@@ -78,16 +78,16 @@ def costs(model: Classifier, rows: Rows) -> dict[str, float]:
 
 
 @torch.no_grad()
-def on_chip(model: Classifier, rows: Rows) -> dict[str, float]:
+def on_chip(model: Classifier, x: Tensor) -> dict[str, float]:
     """What a chip's noise leaves of the output of the model's first gated layer."""
     layer = qa.set_backend(model.body[0], "emulator")
-    exact, figures = layer(rows.x), {}
+    exact, figures = layer(x), {}
     for name, mitigation in (("raw", None), ("calibrated", "calibrate")):
-        measured = qa.set_backend(layer, FakeFez(), SHOTS, mitigation=mitigation, seed=0)(rows.x)
+        measured = qa.set_backend(layer, FakeFez(), SHOTS, mitigation=mitigation, seed=0)(x)
         figures[f"{name}_error"] = ((measured - exact).norm() / exact.norm()).item()
         if mitigation is None:
             figures["signal"] = ((measured * exact).sum() / exact.square().sum()).item()
-    ideal = qa.set_backend(layer, "emulator", SHOTS)(rows.x)
+    ideal = qa.set_backend(layer, "emulator", SHOTS)(x)
     return figures | {"shot_error": ((ideal - exact).norm() / exact.norm()).item()}
 
 
@@ -114,16 +114,16 @@ def main(quick: bool = False, output: Path = Path("outputs")) -> dict[str, float
 
     print("gated layers  qubits  CNOTs  success    shots  accuracy")
     torch.manual_seed(0)
-    by_depth = {d: train_coherent(d, train, epochs) for d in ((1,) if quick else (0, 1, 3))}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*all noise")  # Three gated layers start out so.
+        by_depth = {d: train_coherent(d, train, epochs) for d in ((1,) if quick else (0, 1, 3))}
     for depth, model in sorted((by_depth | {2: models["gated"][0]}).items()):
         cost = costs(model, test)
         line = "{qubits:6}  {cnots:5}  {success:7.2g}  {shots:7,.0f}  {accuracy:8.1%}"
         print(f"{depth:12}  {line.format(**cost)}")
         figures |= {f"{name}_{depth}": value for name, value in cost.items()}
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*drown")
-        chip = on_chip(by_depth[1], Rows(test.x[: min(checked, 32)], test.y[: min(checked, 32)]))
+    chip = on_chip(by_depth[1], few.x[:32])
     print(f"One gated layer on FakeFez keeps {chip['signal']:.0%} of its signal. Relative errors:")
     print("  {raw_error:.2f} raw, {calibrated_error:.2f} calibrated, ".format(**chip), end="")
     print("{shot_error:.2f} from shot noise alone".format(**chip))

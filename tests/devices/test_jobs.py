@@ -133,6 +133,15 @@ def test_ctrl_c_does_not_wait_and_names_the_jobs_left(layer, tmp_path):
     assert [result is not None for result in caught.value.results] == [True, False, False]
 
 
+def test_jobs_that_could_not_be_collected_are_named(layer, tmp_path):
+    service = Service(tmp_path, job_circuits=1, queued=4)
+    expired = raising(PermissionError("the token has expired"))
+    service.polls = [expired, expired, None, expired]
+    with pytest.raises(PermissionError, match=r"(?s)is job-1.*too: job-2, job-4\.") as caught:
+        qa.set_backend(layer, service, 100)(doubles(4, 2))
+    assert [result is not None for result in caught.value.results] == [False, False, True, False]
+
+
 def test_an_error_in_reading_carries_the_results(layer):
     device = Hardware(reply=lambda results: [results[0], {}])
     with pytest.raises(RuntimeError, match="no shots") as caught:

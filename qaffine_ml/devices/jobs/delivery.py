@@ -131,13 +131,16 @@ class Delivery:
         self._collect(self._queue.popleft())
 
     def _collect_the_rest(self) -> None:
-        """After an error: the jobs in the queue are paid for."""
+        """After an error: the jobs in the queue are paid for. Those that cannot be collected stay
+        in it, for `explain` to name."""
         failed = self._job_id
-        while self._queue:
-            job = self._queue.popleft()
-            with suppress(Exception):
-                self._collect(job)
-        self._job_id = failed
+        try:
+            for job in list(self._queue):
+                with suppress(Exception):
+                    self._collect(job)
+                    self._queue.remove(job)
+        finally:
+            self._job_id = failed
 
     def _collect(self, job: _Job) -> None:
         device, (places, ticket) = self._device, job

@@ -65,6 +65,10 @@ def output_batch(backend: Backend, problem: Problem, shots: int | None) -> Batch
         return tiled_batch(backend, problem).then(lambda estimate: estimate.value)
     if backend.exact:
         return single(Experiment(problem, wants="output"))
+    if backend.mitigation is not None and not problem.scale().any():
+        # Whatever is measured would be multiplied by λ = 0, and a zero A has no gain to calibrate.
+        dtype = problem.x.dtype.to_complex() if problem.is_complex else problem.x.dtype
+        return Batch([], lambda _: problem.x.new_zeros(len(problem.x), problem.width, dtype=dtype))
     return AMPLITUDES.batch(backend, problem, shots).then(lambda estimate: estimate.value)
 
 

@@ -32,6 +32,14 @@ def test_a_layer_with_nothing_to_fit_sends_nothing():
     assert meter.circuits_spent == 0
 
 
+def test_a_weight_that_starts_at_zero_can_be_trained():
+    layer, x = qa.AffineLayer(2, 2, dtype=torch.float64), doubles(3, 2).requires_grad_()
+    torch.nn.init.zeros_(layer.weight)
+    qa.set_backend(layer, "default.mixed", mitigation="calibrate")(x).sum().backward()
+    assert torch.equal(x.grad, torch.zeros_like(x))
+    assert torch.allclose(layer.weight.grad, x.sum(0).expand(2, 2))
+
+
 @pytest.mark.parametrize("tile", [None, 2])
 def test_a_row_with_nothing_to_postselect_sends_nothing(tile):
     layer, meter = qa.AffineLayer(2, 2, bias=False, readout="probs"), qa.Budget()

@@ -22,6 +22,7 @@ from qaffine_ml.devices.expectations import expectations
 from qaffine_ml.devices.gates import Circuits, GateDevice
 from qaffine_ml.devices.jobs.progress import advance, is_watched
 from qaffine_ml.devices.packing import Pack
+from qaffine_ml.devices.tapes import width_of
 
 _ALWAYS_THERE = ("default.qubit", "default.mixed", "lightning.qubit")
 # Up to this many measured wires, a table of probabilities is small.
@@ -142,8 +143,7 @@ class Plugin(GateDevice):
         return Batch(*pipeline(tapes.items)).then(tapes.read)
 
     def submit(self, circuits: Sequence[Any], shots: int | None, seeds: Seeds) -> Ticket:
-        qubits = max(tape.num_wires for tape in circuits)
-        device = self.open(qubits, None if shots is None else seeds())
+        device = self.open(width_of(circuits), None if shots is None else seeds())
         if not (is_watched() and self._may_run_in_parts(device)):
             return Ticket(None, self.execute(device, circuits))
         results: list[Any] = []

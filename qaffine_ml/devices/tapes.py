@@ -63,6 +63,12 @@ def make_tape(
     return moved
 
 
+def width_of(tapes: Sequence[QuantumScript]) -> int:
+    """How many wires 0, 1, … a device needs for them. A tape does not list its idle wires."""
+    numbers = [wire for tape in tapes for wire in tape.wires if isinstance(wire, int)]
+    return max(1 + max(numbers, default=0), *(tape.num_wires for tape in tapes))
+
+
 def transformed(tapes: Sequence[QuantumScript], transforms: Sequence[Transform]) -> Batch[Any]:
     """The tapes after the user's transforms, and the way back for their results."""
     if not transforms:

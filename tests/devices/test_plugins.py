@@ -297,3 +297,20 @@ def test_a_missing_plugin_gives_the_install_command(monkeypatch, name, package):
     monkeypatch.setattr(plugins, "entry_points", lambda group: [])
     with pytest.raises(ImportError, match=f"pip install {package}"):
         lopsided(name)
+
+
+class IdleAncilla(qa.Encoding):
+    def __init__(self, angle):
+        super().__init__((2, 2), ancillas=1, angle=angle)
+
+    def gates(self, ancilla_wires, data_wires):
+        qml.RY(self.parameters["angle"], data_wires)
+
+
+@pytest.mark.parametrize("plugin", ["qiskit.aer", "braket.local.qubit", "ionq.simulator"])
+def test_a_name_is_opened_with_the_wires_that_no_gate_touches(plugin, cloud):
+    angle = torch.tensor(2.0, requires_grad=True)
+    layer = qa.AffineLayer(2, 2, False, encoding=IdleAncilla(angle), backend=plugin, shots=SHOTS)
+    layer(torch.tensor([1.0, 0.0]))[0].backward()
+    # A quarter of the difference of two overlaps, each with an error of at most 1/√shots.
+    assert_agrees(layer.angle.grad, -(angle / 2).sin() / 2, SHOTS**-0.5)

@@ -27,6 +27,7 @@ from qaffine_ml.devices.plugin import (
     innermost,
     retries_warning,
 )
+from qaffine_ml.devices.tapes import width_of
 
 _ENDS = {"COMPLETED": DONE, "FAILED": FAILED, "CANCELLED": FAILED}
 _PROGRAM_SET = "braket.ir.openqasm.program_set"
@@ -104,7 +105,7 @@ class Braket(Plugin):
     def submit(self, circuits: Sequence[QuantumScript], shots: int | None, seeds: Seeds) -> Ticket:
         if shots is None or not self._direct:
             return super().submit(circuits, shots, seeds)
-        device = innermost(self.open(max(tape.num_wires for tape in circuits), None))
+        device = innermost(self.open(width_of(circuits), None))
         programs = [_translated(device, tape) for tape in circuits]
         program = programs[0]
         if len(programs) > 1:

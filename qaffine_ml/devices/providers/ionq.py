@@ -24,6 +24,7 @@ from qaffine_ml.devices.plugin import (
     innermost,
     retries_warning,
 )
+from qaffine_ml.devices.tapes import width_of
 
 _MACHINE_BY_NAME = "forte-1"
 _RETIRED = ("qpu", "qpu.harmony", "qpu.aria-1", "qpu.aria-2")
@@ -150,7 +151,7 @@ class IonQ(Plugin):
 
     def _job(self, tapes: Sequence[QuantumScript], shots: int | None) -> _Job:
         assert shots is not None
-        return _Job(innermost(self.open(max(tape.num_wires for tape in tapes), None)), tapes, shots)
+        return _Job(innermost(self.open(width_of(tapes), None)), tapes, shots)
 
 
 @contextmanager

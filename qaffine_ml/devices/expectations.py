@@ -13,7 +13,7 @@ from torch import Tensor
 from qaffine_ml._tensors import with_slopes
 from qaffine_ml.circuits.circuit import Circuit
 from qaffine_ml.devices.batch import Batch
-from qaffine_ml.devices.tapes import is_native
+from qaffine_ml.devices.inspection import is_native
 from qaffine_ml.synthesis.lowering import detached
 
 if TYPE_CHECKING:

@@ -20,6 +20,7 @@ from qaffine_ml.devices.base import Limits, Options, Seeds, Ticket
 from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.expectations import expectations
 from qaffine_ml.devices.gates import Circuits, GateDevice
+from qaffine_ml.devices.inspection import device_name, has_own_execute, innermost, runs_one_by_one
 from qaffine_ml.devices.jobs.progress import advance, is_watched
 from qaffine_ml.devices.packing import Pack
 from qaffine_ml.devices.tapes import width_of
@@ -33,46 +34,6 @@ _COUNTABLE = 62
 _PACKED_AMPLITUDES = 2**20
 # A local simulator that someone watches gets its job in about this many parts.
 _PARTS = 50
-
-
-def device_name(source: Any) -> str:
-    """That of a PennyLane device or of its name, and empty for anything else."""
-    if isinstance(source, str):
-        return source
-    if isinstance(source, qml.devices.Device | qml.devices.LegacyDevice):
-        return getattr(source, "short_name", source.name)
-    return ""
-
-
-def innermost(device: Any) -> Any:
-    """A device without the wrappers of device transforms and of the legacy interface."""
-    return _layers(device)[-1]
-
-
-def has_own_execute(device: Any, package: str) -> bool:
-    """Whether code that is neither PennyLane's nor this package's may be on a circuit's way in.
-
-    Device transforms do not count: `Plugin.preprocessed` applies them.
-    """
-    return device is not None and any(
-        not type(layer).__module__.startswith(("pennylane.", f"{package}."))
-        or not {"execute", "batch_execute"}.isdisjoint(vars(layer))
-        for layer in _layers(device)
-    )
-
-
-def _layers(device: Any) -> list[Any]:
-    """A device, and those inside it."""
-    for inner in ("original_device", "target_device"):
-        if hasattr(device, inner):
-            return [device, *_layers(getattr(device, inner))]
-    return [device]
-
-
-def _runs_one_by_one(device: Any) -> bool:
-    """Whether it leaves a batch to PennyLane's loop, where a failure loses the earlier results."""
-    batch = getattr(type(device), "batch_execute", None)
-    return batch is not None and batch.__module__.startswith("pennylane.")
 
 
 def retries_warning(name: str, retries: int) -> str:
@@ -111,7 +72,7 @@ class Plugin(GateDevice):
         else:
             self.own_seed, self.own_shots = True, self.given.shots.total_shots
             self.limits = Limits(None if self.given.wires is None else len(self.given.wires))
-            if _runs_one_by_one(innermost(self.given)):
+            if runs_one_by_one(innermost(self.given)):
                 self.limits = replace(self.limits, job_circuits=1)
 
     @classmethod

@@ -20,11 +20,12 @@ from qaffine_ml.devices.base import Options, Seeds, Ticket
 from qaffine_ml.devices.batch import Batch, single
 from qaffine_ml.devices.exact import exact_replies, variant_circuits
 from qaffine_ml.devices.expectations import expectations
-from qaffine_ml.devices.plugin import Plugin, device_name
+from qaffine_ml.devices.inspection import device_name, is_native, is_shipped
+from qaffine_ml.devices.plugin import Plugin
 from qaffine_ml.devices.replies import read_amplitudes
 from qaffine_ml.devices.sampling import draw
 from qaffine_ml.devices.seeds import SeedStream
-from qaffine_ml.devices.tapes import is_native, is_shipped, make_tape
+from qaffine_ml.devices.tapes import make_tape
 
 _NAMES = (
     "default.qubit",

@@ -14,39 +14,6 @@ from qaffine_ml.devices.batch import Batch, gather
 
 Transform = Callable[[QuantumScript], tuple[Sequence[QuantumScript], Callable[[Any], Any]]]
 
-# Our StatePrep always comes first, as lightning needs it to.
-_NATIVE = {
-    *("StatePrep", "QubitUnitary", "ControlledQubitUnitary", "Identity", "Hadamard", "C(Hadamard)"),
-    *("RX", "RY", "RZ", "CRX", "CRY", "CRZ", "PhaseShift", "ControlledPhaseShift"),
-    *("PauliX", "CNOT", "CZ", "CSWAP", "Toffoli", "MultiControlledX"),
-}
-_SHIPPED = {"DefaultQubit", "LightningQubit", "LightningKokkos", "LightningGPU", "LightningAmdgpu"}
-_HOOKS = {"execute", "preprocess", "preprocess_transforms"}
-STATE_VECTORS = (
-    "default.qubit",
-    "lightning.qubit",
-    "lightning.kokkos",
-    "lightning.gpu",
-    "lightning.amdgpu",
-)
-
-
-def is_shipped(device: Any) -> bool:
-    """Whether a device is a state-vector simulator as PennyLane ships it, with nothing added."""
-    kind = type(device)
-    ours = kind.__module__.startswith(("pennylane.", "pennylane_lightning."))
-    return ours and kind.__name__ in _SHIPPED and _HOOKS.isdisjoint(vars(device))
-
-
-def is_native(device: Any, tapes: Sequence[QuantumScript]) -> bool:
-    """Whether these tapes are native to a plain lightning.qubit, which then need not check them.
-
-    For a small circuit, its checks take longer than the simulation.
-    """
-    if device.name != "lightning.qubit" or not is_shipped(device):
-        return False
-    return all(op.name in _NATIVE for tape in tapes for op in tape.operations)
-
 
 def make_tape(
     ops: list[Operator],

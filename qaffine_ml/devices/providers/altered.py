@@ -10,9 +10,15 @@ from torch import Tensor
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.devices.base import Options
 from qaffine_ml.devices.batch import Batch
+from qaffine_ml.devices.inspection import (
+    STATE_VECTORS,
+    device_name,
+    has_own_execute,
+    innermost,
+    is_shipped,
+)
 from qaffine_ml.devices.opening import provider
-from qaffine_ml.devices.plugin import Plugin, device_name, has_own_execute, innermost
-from qaffine_ml.devices.tapes import STATE_VECTORS, is_shipped
+from qaffine_ml.devices.plugin import Plugin
 
 
 @provider

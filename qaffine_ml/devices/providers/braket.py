@@ -19,14 +19,9 @@ from qaffine_ml.devices.base import DONE, FAILED, Limits, Options, Seeds, Size, 
 from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.gates import Circuits
 from qaffine_ml.devices.histogram import Histogram
+from qaffine_ml.devices.inspection import device_name, has_own_execute, innermost
 from qaffine_ml.devices.opening import provider
-from qaffine_ml.devices.plugin import (
-    Plugin,
-    device_name,
-    has_own_execute,
-    innermost,
-    retries_warning,
-)
+from qaffine_ml.devices.plugin import Plugin, retries_warning
 from qaffine_ml.devices.tapes import width_of
 
 _ENDS = {"COMPLETED": DONE, "FAILED": FAILED, "CANCELLED": FAILED}

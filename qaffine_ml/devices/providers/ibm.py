@@ -17,8 +17,9 @@ from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.base import DONE, FAILED, Limits, Options, Seeds, Ticket
 from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.gates import GateDevice
+from qaffine_ml.devices.inspection import device_name, has_own_execute
 from qaffine_ml.devices.opening import provider
-from qaffine_ml.devices.plugin import Plugin, device_name, has_own_execute
+from qaffine_ml.devices.plugin import Plugin
 
 if TYPE_CHECKING:
     from qaffine_ml.devices.chips.planner import Planner

@@ -16,14 +16,9 @@ from pennylane.tape import QuantumScript
 
 from qaffine_ml.devices.base import DONE, FAILED, Options, Seeds, Size, Ticket
 from qaffine_ml.devices.histogram import Histogram
+from qaffine_ml.devices.inspection import device_name, has_own_execute, innermost
 from qaffine_ml.devices.opening import provider
-from qaffine_ml.devices.plugin import (
-    Plugin,
-    device_name,
-    has_own_execute,
-    innermost,
-    retries_warning,
-)
+from qaffine_ml.devices.plugin import Plugin, retries_warning
 from qaffine_ml.devices.tapes import width_of
 
 _MACHINE_BY_NAME = "forte-1"

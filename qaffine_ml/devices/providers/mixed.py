@@ -3,8 +3,9 @@
 from typing import Any
 
 from qaffine_ml.devices.base import Options
+from qaffine_ml.devices.inspection import device_name
 from qaffine_ml.devices.opening import provider
-from qaffine_ml.devices.plugin import Plugin, device_name
+from qaffine_ml.devices.plugin import Plugin
 
 
 @provider

@@ -11,7 +11,6 @@ from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.circuits.tiling import Tiles
 from qaffine_ml.devices.chips.seating import Reading
 from qaffine_ml.devices.chips.stack import Pattern, Stack
-from qaffine_ml.encodings.dense.block import DenseBlock
 from qaffine_ml.synthesis.line import OUTCOMES, line_step
 
 _SIDE = 4
@@ -30,12 +29,13 @@ def fits_line(experiment: Experiment) -> bool:
 
 
 def is_dense_step(problem: Problem) -> bool:
-    """Whether it is just Ax + b, with a matrix for A and a vector for b."""
-    if type(problem) not in (Problem, Tiles) or len(problem.steps) != 1:
+    """Whether it is just Ax + b, with A as U Σ V† at α = ‖A‖₂ and a vector for b."""
+    if len(problem.steps) != 1:
         return False
     (step,) = problem.steps
     plain = problem.embedding is None and problem.weighting == "optimal" and step.source is None
-    return plain and isinstance(step.block, DenseBlock) and not step.block.floor
+    factored = step.block.factored
+    return plain and factored is not None and not factored.floor
 
 
 @cache
@@ -52,8 +52,8 @@ def line_stack(experiment: Experiment) -> tuple[Stack, Reading]:
         matrices, biases, which = problem.grid.matrices, problem.offsets, to_numpy(problem.which)
     else:
         block, bias, _ = problem.steps[0]
-        assert isinstance(block, DenseBlock)
-        matrices, biases = block.entries[None], None if bias is None else bias[None]
+        assert block.factored is not None
+        matrices, biases = block.factored.entries[None], None if bias is None else bias[None]
         which = np.zeros(len(problem.x), dtype=int)
     assert experiment.probe is not None
     x, probe = _padded(problem.x), _padded(experiment.probe)

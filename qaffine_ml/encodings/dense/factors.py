@@ -71,6 +71,13 @@ class Sides(NamedTuple):
 class Factored(Protocol):
     """A block whose gates are V†, a multiplexed RY and U, which a pass may take apart."""
 
+    # α is ‖A‖₂, or this if it is larger.
+    floor: float
+
+    @property
+    def entries(self) -> Tensor:
+        """A."""
+
     @property
     def short_qubits(self) -> int:
         """How many of the last data wires tell the singular values apart."""

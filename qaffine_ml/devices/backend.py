@@ -86,11 +86,6 @@ class Backend:
         return self.device.exact and self.shots is None
 
     @property
-    def follows_torch(self) -> bool:
-        """Whether torch's random state decides the shots, so that restoring it repeats them."""
-        return self.device.seedable and not self.device.own_seed and self._seeds.follows_torch
-
-    @property
     def may_replay(self) -> bool:
         """Whether a call may cost less than its price, since a journal has results for it."""
         journal = self.device.options.journal

@@ -54,8 +54,7 @@ class PauliEncoding(Entrywise):
             raise ValueError("Each coefficient of hamiltonian must be one number, not a batch.")
         if isinstance(hamiltonian, Operator):
             qml.QueuingManager.remove(hamiltonian)
-        self._labels = tuple(hamiltonian.wires)
-        self._register = tuple(sorted(self._labels, key=_place))
+        self._register = tuple(sorted(hamiltonian.wires, key=_place))
         self._words = tuple(tuple(word.items()) for _, word in terms)
         size = 2 ** len(self._register)
         coefficients = [coefficient for coefficient, _ in terms]
@@ -65,14 +64,10 @@ class PauliEncoding(Entrywise):
         return _with(self, qml.math.conj(self.parameters["coefficients"]))
 
 
-def labels_of(encoding: PauliEncoding) -> list[Hashable]:
-    """The wires that its sum names, as they first appear."""
-    return list(encoding._labels)  # noqa: SLF001
-
-
 def on_register(encoding: PauliEncoding, register: Sequence[Hashable]) -> PauliEncoding:
     """The same sum on the data wires that it would call `register`, in order. Some may be idle."""
-    if strays := [label for label in labels_of(encoding) if label not in register]:
+    own = encoding._register  # noqa: SLF001
+    if strays := [label for label in own if label not in register]:
         raise ValueError(f"The Pauli sum acts on {strays}, beyond the data wires {list(register)}.")
     twin = _with(encoding, encoding.parameters["coefficients"])
     twin._register = tuple(register)  # noqa: SLF001

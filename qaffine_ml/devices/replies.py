@@ -29,8 +29,7 @@ def read_frequencies(reply: Any, circuit: Circuit) -> Tensor:
     outcomes count as zero. A negative quasi-probability stays, since clipping it would add bias.
     """
     size = len(circuit.measured)
-    if isinstance(reply, list | tuple) and len(reply) == 1:
-        (reply,) = reply
+    reply = _unwrapped(reply)
     if not isinstance(reply, Mapping) and np.ndim(reply) == 2:
         reply = _sampled(np.asarray(reply), circuit.measured).counts(circuit.measured)
     if isinstance(reply, Mapping):
@@ -40,22 +39,21 @@ def read_frequencies(reply: Any, circuit: Circuit) -> Tensor:
     else:
         table = np.asarray(reply, dtype=float)
         if table.shape != (2**size,):
-            raise _unusable(f"a result of shape {table.shape} for {size} measured wires")
+            raise unusable(f"a result of shape {table.shape} for {size} measured wires")
         kept, total = table[circuit.outcomes()], table.sum()
     if not _finite(np.asarray(total)) > 0:
-        raise _unusable("no shots for a circuit")
+        raise unusable("no shots for a circuit")
     return torch.from_numpy(kept / total)
 
 
 def read_histogram(reply: Any, wires: Sequence[Hashable]) -> Histogram:
     """From counts or samples of these wires."""
     size = len(wires)
-    if isinstance(reply, list | tuple) and len(reply) == 1:
-        (reply,) = reply
+    reply = _unwrapped(reply)
     if isinstance(reply, Mapping):
         counts = {str(bits): count for bits, count in reply.items()}
         if any(len(bits) != size or bits.strip("01") for bits in counts):
-            raise _unusable(f"counts of strings that are not {size} bits")
+            raise unusable(f"counts of strings that are not {size} bits")
         return Histogram.of_counts(counts, wires)
     return _sampled(np.asarray(reply), wires)
 
@@ -66,23 +64,28 @@ def one_each(reply: Any, measurements: int) -> Sequence[Any]:
         return [reply]
     parts = list(reply) if isinstance(reply, list | tuple | np.ndarray) else []
     if len(parts) != measurements:
-        raise _unusable(f"something other than the {measurements} results of a packed circuit")
+        raise unusable(f"something other than the {measurements} results of a packed circuit")
     return parts
+
+
+def unusable(what: str) -> RuntimeError:
+    return RuntimeError(
+        f"The device returned {what}. Check the job with the provider; it was not sent again."
+    )
+
+
+def _unwrapped(reply: Any) -> Any:
+    """Some plugins put the result of a lone measurement in a list."""
+    return reply[0] if isinstance(reply, list | tuple) and len(reply) == 1 else reply
 
 
 def _sampled(samples: np.ndarray, wires: Sequence[Hashable]) -> Histogram:
     if samples.shape[1:] != (len(wires),) or not np.isin(samples, (0, 1)).all():
-        raise _unusable(f"a table of shape {samples.shape} whose rows are not {len(wires)} bits")
+        raise unusable(f"a table of shape {samples.shape} whose rows are not {len(wires)} bits")
     return Histogram.of_samples(samples, wires)
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
     if not np.isfinite(values).all():
-        raise _unusable("NaN or inf")
+        raise unusable("NaN or inf")
     return values
-
-
-def _unusable(what: str) -> RuntimeError:
-    return RuntimeError(
-        f"The device returned {what}. Check the job with the provider; it was not sent again."
-    )

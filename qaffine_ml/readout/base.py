@@ -9,6 +9,7 @@ import torch
 from pennylane.operation import Operator
 from torch import Tensor
 
+from qaffine_ml._tensors import nonzero, norm
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch
@@ -83,6 +84,17 @@ class Readout(ABC):
     @abstractmethod
     def sensitivity(self, lengths: Tensor) -> Tensor:
         """For rows of y of these lengths, how far an entry can move when y moves by 1."""
+
+
+def success_of(y: Tensor, scale: Tensor) -> Tensor:
+    """The success probability of circuits that hold these rows of y over this scale."""
+    return (norm(y) / nonzero(scale)).square().clamp(max=1)
+
+
+def zero_output(problem: Problem) -> Tensor:
+    """Zeros in the shape and the dtype of y."""
+    dtype = problem.x.dtype.to_complex() if problem.is_complex else problem.x.dtype
+    return problem.x.new_zeros(len(problem.x), problem.width, dtype=dtype)
 
 
 def joined(parts: Sequence[Tensor]) -> Tensor:

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from qaffine_ml._tensors import nonzero, norm
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, gather, single
 from qaffine_ml.readout.amplitudes import AMPLITUDES
-from qaffine_ml.readout.base import Estimate, Readout, widened
+from qaffine_ml.readout.base import Estimate, Readout, success_of, widened, zero_output
 from qaffine_ml.readout.pilot import PILOT_SHARE, Pilot, pilot_batch
 from qaffine_ml.readout.survivors import check_not_empty, warn_if_drowned
 from qaffine_ml.readout.tiled import tiled_batch
@@ -67,8 +66,7 @@ def output_batch(backend: Backend, problem: Problem, shots: int | None) -> Batch
         return single(Experiment(problem, wants="output"))
     if backend.mitigation is not None and not problem.scale().any():
         # Whatever is measured would be multiplied by λ = 0, and a zero A has no gain to calibrate.
-        dtype = problem.x.dtype.to_complex() if problem.is_complex else problem.x.dtype
-        return Batch([], lambda _: problem.x.new_zeros(len(problem.x), problem.width, dtype=dtype))
+        return Batch([], lambda _: zero_output(problem))
     return AMPLITUDES.batch(backend, problem, shots).then(lambda estimate: estimate.value)
 
 
@@ -80,7 +78,7 @@ def _from_amplitudes(readout: Readout, problem: Problem, pilot: Pilot | None) ->
         scale = problem.scale()
         if plans is not None:
             scale = torch.cat([circuit.scale for circuit in experiment.circuits()])
-        value, success = readout.exact(y, scale), (norm(y) / nonzero(scale)).square().clamp(max=1)
+        value, success = readout.exact(y, scale), success_of(y, scale)
         return Outcome(*(Estimate(v, torch.zeros_like(v), success) for v in (value, y)))
 
     return single(experiment).then(outcome)

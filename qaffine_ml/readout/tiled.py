@@ -4,20 +4,18 @@ All tiles get the same shots. Shots in proportion to a tile's λ would lower the
 most devices give one number to a whole job, and the statistics must not depend on the device.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from qaffine_ml._tensors import nonzero, norm
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.circuits.tiling import Tiling, tile_count
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, single
 from qaffine_ml.readout.amplitudes import AMPLITUDES, signed_batch
-from qaffine_ml.readout.base import Estimate
+from qaffine_ml.readout.base import Estimate, success_of, zero_output
 
 
 def tiled_batch(backend: Backend, problem: Problem) -> Batch[Estimate]:
@@ -28,16 +26,12 @@ def tiled_batch(backend: Backend, problem: Problem) -> Batch[Estimate]:
     shots = backend.share(tile_count(problem) * AMPLITUDES.circuits(problem))
 
     def exactly(y: Tensor) -> Estimate:
-        success = (norm(y) / nonzero(tiles.scale())).square().clamp(max=1)
+        success = success_of(y, tiles.scale())
         total = tiling.summed(y)
         return Estimate(total, torch.zeros_like(total), tiling.mean(success))
 
-    def nothing(_: Sequence[Tensor]) -> Estimate:
-        dtype = tiles.x.dtype.to_complex() if problem.is_complex else tiles.x.dtype
-        return exactly(tiles.x.new_zeros(0, tiles.width, dtype=dtype))
-
     if not len(tiles.x):
-        return Batch([], nothing)
+        return Batch([], lambda _: exactly(zero_output(tiles)))
     if backend.exact:
         return single(Experiment(tiles, wants="output")).then(exactly)
     return signed_batch(backend, tiles, shots, tiling)

@@ -13,6 +13,7 @@ from qaffine_ml.devices.chips.chip import Chip
 from qaffine_ml.devices.chips.groups import Group
 from qaffine_ml.devices.chips.native import Packed, packed
 from qaffine_ml.devices.chips.stack import Stack
+from qaffine_ml.devices.replies import unusable
 
 
 class Reading(NamedTuple):
@@ -76,10 +77,7 @@ def seated(
         counts = np.asarray(results)[turns, places]
         totals = counts.sum(axis=1, keepdims=True)
         if not totals.all():
-            raise RuntimeError(
-                "The device returned no shots for a circuit. Check the job with the provider; it "
-                "was not sent again."
-            )
+            raise unusable("no shots for a circuit")
         return counts[:, :-1] / totals
 
     sheet = Sheet(chip, stack, [groups[place] for place in used], seats, reading)

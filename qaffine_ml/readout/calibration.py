@@ -106,16 +106,11 @@ def neighbours(statistic: Tensor) -> list[Tensor]:
 def calibration_problem(problem: Problem, groups: int) -> Problem:
     """The same steps on fixed pseudo-random rows, about as long as the user's."""
     generator = torch.Generator().manual_seed(2412_09714)
-    count = groups * (CALIBRATION_TILES if isinstance(problem, Tiles) else CALIBRATION_ROWS // 2)
-    shape = (count, problem.x.shape[1])
-    if problem.embedding is not None:
-        rows = math.pi * torch.rand(shape, dtype=torch.float64, generator=generator)
-    else:
-        rows = torch.randn(shape, dtype=problem.x.dtype, generator=generator)
-        rows = rows * (nonzero(norm(problem.x).median()) / norm(rows))[:, None]
     if isinstance(problem, Tiles):
-        drawn = torch.randint(len(problem.x), (count,), generator=generator)
+        rows = _random_rows(problem, groups * CALIBRATION_TILES, generator)
+        drawn = torch.randint(len(problem.x), (len(rows),), generator=generator)
         return problem.on(rows, problem.which[drawn])
+    rows = _random_rows(problem, groups * (CALIBRATION_ROWS // 2), generator)
     return replace(problem, x=torch.cat([rows, -rows]))
 
 
@@ -150,6 +145,15 @@ def fit(ideal: Tensor, known: Tensor, seen: Tensor, terms: Terms, groups: int) -
         known=known,
         groups=groups,
     )
+
+
+def _random_rows(problem: Problem, count: int, generator: torch.Generator) -> Tensor:
+    """Angles for an embedding, or else directions at the median length of the user's rows."""
+    shape = (count, problem.x.shape[1])
+    if problem.embedding is not None:
+        return math.pi * torch.rand(shape, dtype=torch.float64, generator=generator)
+    rows = torch.randn(shape, dtype=problem.x.dtype, generator=generator)
+    return rows * (nonzero(norm(problem.x).median()) / norm(rows))[:, None]
 
 
 def _gains(ideal: Tensor, seen: Tensor) -> Tensor:

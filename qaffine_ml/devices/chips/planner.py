@@ -138,12 +138,7 @@ class Planner:
         for (qubits, reading), positions in alike.items():
             for members, stack in stacks([rows[p].gates for p in positions], qubits):
                 taken, pattern = [positions[member] for member in members], stack.pattern
-                if pattern == main:
-                    groups = chosen
-                elif qubits == main.qubits and self.layout is None:
-                    groups = [rerouted(self.chip, group, pattern, self.seed) for group in chosen]
-                else:
-                    groups = self._offered(pattern)[: len(chosen)]
+                groups = chosen if pattern == main else self._in_place_of(chosen, pattern)
                 turns = [rows[p].number for p in taken] if in_turn else range(len(taken))
                 places = np.array(turns) % len(groups)
                 sheets.append(seated(self.chip, stack, groups, places, reading))
@@ -154,6 +149,12 @@ class Planner:
             return [frequencies[position] for position in np.argsort(order)]
 
         return gather(sheets).then(in_order)
+
+    def _in_place_of(self, chosen: list[Group], pattern: Pattern) -> list[Group]:
+        """Groups for a row with other CNOTs than the first: the same qubits, if it fits them."""
+        if pattern.qubits == len(chosen[0].qubits) and self.layout is None:
+            return [rerouted(self.chip, group, pattern, self.seed) for group in chosen]
+        return self._offered(pattern)[: len(chosen)]
 
     def _on_line(self, experiment: Experiment) -> bool:
         return not self.transforms and fits_line(experiment)

@@ -95,12 +95,12 @@ class IBM(GateDevice):
         target = backend.target
         self._planner = Planner(
             Chip(target, self.remember(f"errors of {backend.name}", lambda: survey(target))),
-            backend.name,
-            self.limits.qubits or target.num_qubits,
-            self.options.pack,
-            self.options.transforms,
-            self._routing.get("initial_layout"),
-            self._routing.get("seed_transpiler") or 0,
+            name=backend.name,
+            wires=self.limits.qubits or target.num_qubits,
+            pack=self.options.pack,
+            transforms=self.options.transforms,
+            layout=self._routing.get("initial_layout"),
+            seed=self._routing.get("seed_transpiler") or 0,
         )
         return self._planner
 

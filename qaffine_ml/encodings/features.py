@@ -10,7 +10,7 @@ from torch import Tensor
 from qaffine_ml._tensors import promoted
 from qaffine_ml.encodings.block import Block
 from qaffine_ml.encodings.simulation import refuse_new_nans, simulate
-from qaffine_ml.synthesis.lowering import are_real, has_gradient
+from qaffine_ml.synthesis.lowering import are_real, detached, has_gradient
 
 
 class Embedded:
@@ -18,8 +18,9 @@ class Embedded:
 
     def __init__(self, embedding: Callable[[Tensor], Block], x: Tensor) -> None:
         self._embedding, self._rows = embedding, len(x)
-        # An empty batch still has a width and a dtype.
-        self._x = x.view_as(x) if len(x) else x.new_ones(1, x.shape[1])
+        x = x.to(torch.promote_types(x.dtype, torch.float32))
+        # An empty batch still has a width and a dtype. Bits and unit vectors alike may be this row.
+        self._x = x.view_as(x) if len(x) else torch.eye(1, x.shape[1]).to(x)
         self._blocks: dict[int, Block] = {}
 
     def block(self, row: int) -> Block:
@@ -29,10 +30,11 @@ class Embedded:
 
     @property
     def is_complex(self) -> bool:
-        if self.block(0).is_complex:
+        if self._is_plain and self.block(0).is_complex:
             return True
-        rest = range(1, len(self._x))
-        return self._shared_gates is None and any(self.block(row).is_complex for row in rest)
+        if self._shared_gates is not None:
+            return not are_real(self._shared_gates)
+        return any(self.block(row).is_complex for row in range(len(self._x)))
 
     def states(self) -> Tensor:
         """The state of each row, with its gradient."""
@@ -40,21 +42,32 @@ class Embedded:
         if self._shared_gates is None:
             states = [self.block(row).apply(ones[:1]) for row in range(len(ones))]
             return torch.cat(promoted(*states))[: self._rows]
-        result = simulate(self._shared_gates, ones, first.qubits)
+        result = simulate(self._shared_gates, ones, first.qubits)[: self._rows]
         refuse_new_nans(first.name, [self._x], result)
-        return result if first.is_complex else result.real
+        return result if self.is_complex else result.real
+
+    @property
+    def _is_plain(self) -> bool:
+        """Under torch.func the rows have no values, so only `_broadcast` can give their gates."""
+        return torch.func.debug_unwrap(self._x) is self._x
 
     @cached_property
     def _shared_gates(self) -> list[Operator] | None:
         """One list of gates with an angle for each row, if the rows differ in angles alone."""
-        if len(self._x) == 1:
+        if self._is_plain and (len(self._x) == 1 or not _repeats(self.block(0))):
             return None
-        is_complex = self.block(0).is_complex  # A faulty feature map raises its own error here.
         try:
             gates = _broadcast(self._embedding, self._x)
         except Exception:  # It looks at the values, or takes them out of torch.
             return None
-        return gates if are_real(gates) != is_complex else None
+        # The dtype of the output must be the one that a row alone would have.
+        return None if self._is_plain and are_real(gates) == self.block(0).is_complex else gates
+
+
+def _repeats(block: Block) -> bool:
+    """Whether the map gives one row the same gates twice. A faulty map raises its own error."""
+    first, second = (list(map(detached, block.own_gates())) for _ in range(2))
+    return first == second
 
 
 def _broadcast(embedding: Callable[[Tensor], Block], x: Tensor) -> list[Operator]:

@@ -1,6 +1,7 @@
 """PennyLane operators as encodings: a unitary A, a prepared x, a feature map."""
 
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import pennylane as qml
@@ -83,7 +84,7 @@ class _OperatorBlock(ForeignBlock):
 
     def __init__(self, encoding: OperatorEncoding) -> None:
         super().__init__(encoding)
-        self.prepares = self.shape[1] == 1
+        self.prepares, self.batched = self.shape[1] == 1, encoding.batched
         self.broadcasts = bool(encoding.batched)
 
     @property
@@ -98,18 +99,25 @@ class Embedding(Encoding):
         super().__init__((size, 1), features=features)
         self._feature_map = feature_map
 
-    def gates(self, ancilla_wires: Wires, data_wires: Wires) -> None:
+    def gates(self, ancilla_wires: Wires, data_wires: Wires) -> list[Operator]:
+        """Without a gradient the map gets NumPy, whose gates are quicker, if it takes that."""
         features = self.parameters["features"]
+        if not features.requires_grad:
+            with suppress(TypeError, AttributeError):
+                return self._operations(to_numpy(features), data_wires)
+        return self._operations(features, data_wires)
+
+    def _operations(self, features: Any, data_wires: Wires) -> list[Operator]:
         try:
-            self._feature_map(
-                features if features.requires_grad else to_numpy(features), wires=data_wires
-            )
+            with qml.queuing.AnnotatedQueue() as queue:
+                self._feature_map(features, wires=data_wires)
         except ValueError as error:
             raise ValueError(
                 f"The embedding refused {len(features)} features on {len(data_wires)} wires: "
                 f"{error} in_features counts amplitudes, 2ⁿ for n wires, and is "
                 f"{self.shape[0]} here."
             ) from error
+        return queue.queue
 
 
 class _EmbeddingBlock(Block):

@@ -76,7 +76,9 @@ def calibrated(
     if backend.mitigation is None:
         return single(experiment).then(lambda seen: (seen, None))
     groups = backend.device.groups(experiment)
-    known = replace(make(calibration_problem(problem, groups)), like=experiment)
+    rows = calibration_problem(problem, groups)
+    _check_features(rows)
+    known = replace(make(rows), like=experiment)
     ideal = known.ideal()
     if _by_group(terms(ideal)[0], groups).var(1).min() <= 1e-22:
         raise RuntimeError(
@@ -145,6 +147,16 @@ def fit(ideal: Tensor, known: Tensor, seen: Tensor, terms: Terms, groups: int) -
         known=known,
         groups=groups,
     )
+
+
+def _check_features(known: Problem) -> None:
+    try:
+        known.loaded()
+    except ValueError as error:
+        raise ValueError(
+            "mitigation='calibrate' needs rows of its own, and the embedding refuses random "
+            "features. Use one that takes any numbers, or mitigation=None."
+        ) from error
 
 
 def _random_rows(problem: Problem, count: int, generator: torch.Generator) -> Tensor:

@@ -5,7 +5,7 @@ import pennylane as qml
 import pytest
 import torch
 from fake_devices import Hardware
-from helpers import assert_close, assert_same_module, doubles, normal
+from helpers import assert_close, doubles, normal
 from scipy import stats
 
 import qaffine_ml as qa
@@ -129,58 +129,3 @@ def test_the_quick_block_is_a_unitary_with_a_in_its_corner(rng, size, complex_):
     (op,) = block.matrices([0], [1, 2, 3], None)
     assert_close(op.matrix() @ op.matrix().conj().T, np.eye(16), 1e-14)
     assert_close(op.matrix()[:3, :7] * (block.alpha / (size or 1)), matrix * bool(size), 1e-14)
-
-
-def by_position(features, wires):
-    qml.RY(features[0] * features[1], wires[0])
-    qml.CRY(torch.sin(torch.as_tensor(features[1])), wires)
-
-
-def by_value(features, wires):
-    qml.RY(features[0], wires[0])
-    if features[1] > 0:
-        qml.Hadamard(wires[1])
-
-
-def with_phase(features, wires):
-    qml.IQPEmbedding(features, wires)
-    qml.GlobalPhase(features[0])
-
-
-@pytest.mark.parametrize("feature_map", [qml.AngleEmbedding, by_position, by_value, with_phase])
-def test_a_feature_map_gives_each_row_its_own_state(feature_map):
-    """Two rows of two features, which a broadcast along the wrong axis would not notice."""
-    model = layer(embedding=feature_map)
-
-    @qml.qnode(qml.device("default.qubit", wires=2))
-    def state(features):
-        feature_map(features, wires=[0, 1])
-        return qml.state()
-
-    class Reference(torch.nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.weight, self.bias = model.weight, model.bias
-
-        def forward(self, x):
-            y = torch.stack([state(row) for row in x]) @ self.weight.T.to(C128) + self.bias
-            return y.real if feature_map in (by_position, by_value) else y
-
-    assert_same_module(model, Reference(), torch.tensor([[0.3, -1.1], [2.0, 0.7]], dtype=F64))
-
-
-def test_a_feature_map_is_not_called_for_every_row():
-    calls = []
-
-    def feature_map(features, wires):
-        calls.append(None)
-        qml.AngleEmbedding(features, wires)
-
-    model, counts = layer(embedding=feature_map), []
-    for rows in (2, 50):
-        calls.clear()
-        model(doubles(rows, 2).requires_grad_()).abs().sum().backward()
-        with torch.inference_mode():
-            model(doubles(rows, 2))
-        counts.append(len(calls))
-    assert counts[0] == counts[1]

@@ -68,6 +68,13 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
     return tensor.numpy(force=True)
 
 
+def same_values(ones: Sequence[Tensor], others: Sequence[Tensor]) -> bool:
+    return len(ones) == len(others) and all(
+        (one.dtype, one.device) == (other.dtype, other.device) and torch.equal(one, other)
+        for one, other in zip(ones, others, strict=True)
+    )
+
+
 def promoted(*tensors: Tensor) -> list[Tensor]:
     """The tensors in one dtype that holds them all."""
     dtype = tensors[0].dtype

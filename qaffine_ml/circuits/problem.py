@@ -185,7 +185,7 @@ class Problem:
     def gains(self) -> Tensor:
         """Entry j is the product of α over steps j, j + 1, …; the last entry is 1."""
         one = self.x.real.new_ones(())
-        alphas = {block: block.alpha * one for block in set(self.blocks)}
+        alphas = {block: block.alpha * one for block in dict.fromkeys(self.blocks)}
         factors = torch.stack([one, *(alphas[block] for block in reversed(self.blocks))])
         return factors.cumprod(0).flip(0)
 

@@ -6,7 +6,7 @@ The gradient is right only if that gives the very same outputs, and shots never 
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.utils.module_tracker import ModuleTracker
 
+from qaffine_ml._tensors import same_values
 from qaffine_ml.readout.forward import Outcome
 
 _TRACKER = ModuleTracker()
@@ -37,12 +38,12 @@ def outside_checkpoints() -> Iterator[None]:
 
 @dataclass
 class _Call:
-    x: Tensor
+    tensors: list[Tensor]
     outcome: Outcome
     random_state: Tensor
 
-    def took(self, x: Tensor) -> bool:
-        return self.x.dtype == x.dtype and torch.equal(self.x, x)
+    def took(self, tensors: Sequence[Tensor]) -> bool:
+        return same_values(self.tensors, tensors)
 
 
 @dataclass
@@ -60,21 +61,24 @@ class Replays:
     def __init__(self) -> None:
         self._regions: list[_Region] = []
         self._replaying = _Region(None)
+        self._weights: list[Tensor] = []
 
-    def outcome(self, x: Tensor, signed: bool, measure: Callable[[], Outcome]) -> Outcome:
-        """`measure()`, unless this is the second pass over a call with this x."""
+    def outcome(
+        self, tensors: Sequence[Tensor], signed: bool, measure: Callable[[], Outcome]
+    ) -> Outcome:
+        """`measure()`, unless this is the second pass over a call with this x and these weights."""
         mark = _checkpoint_mark()
         if mark is None:
             return measure()
         measure = outside_checkpoints()(measure)
         if not in_backward_pass():
             outcome = measure()
-            call = _Call(x.detach().clone(), outcome, torch.get_rng_state())
+            call = _Call(self._copies(tensors), outcome, torch.get_rng_state())
             self._region(mark).calls.append(call)
             return outcome
-        if (first := self._first_pass(mark, x)) is None:
+        if (first := self._first_pass(mark, tensors)) is None:
             warnings.warn(
-                "Activation checkpointing gave a quantum layer another input than it had in the "
+                "Activation checkpointing gave a quantum layer other values than it had in the "
                 "forward pass. It is measured anew, and the gradient will not fit the loss.",
                 RuntimeWarning,
                 stacklevel=2,
@@ -89,6 +93,13 @@ class Replays:
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Replays, ()
 
+    def _copies(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """Calls with the same weights share one copy of them."""
+        x, *weights = tensors
+        if not same_values(self._weights, weights):
+            self._weights = [weight.detach().clone() for weight in weights]
+        return [x.detach().clone(), *self._weights]
+
     def _region(self, mark: object) -> _Region:
         for region in reversed(self._regions):
             if region.mark is mark:
@@ -98,17 +109,17 @@ class Replays:
         self._regions = [*replayed[-_REPLAYED:], *waiting[-_WAITING:], _Region(mark)]
         return self._regions[-1]
 
-    def _first_pass(self, mark: object, x: Tensor) -> _Call | None:
+    def _first_pass(self, mark: object, tensors: Sequence[Tensor]) -> _Call | None:
         """Checkpoints are repeated last to first, and the calls within one first to last."""
         if self._replaying.mark is not mark:
-            fitting = [region for region in reversed(self._regions) if region.calls[0].took(x)]
+            fitting = [r for r in reversed(self._regions) if r.calls[0].took(tensors)]
             if not fitting:
                 return None
             region = min(fitting, key=lambda region: region.replays)
             region.replays += 1
             self._replaying = _Region(mark, list(region.calls))
         calls = self._replaying.calls
-        return calls.pop(0) if calls and calls[0].took(x) else None
+        return calls.pop(0) if calls and calls[0].took(tensors) else None
 
 
 def _checkpoint_mark() -> object | None:

@@ -5,6 +5,7 @@ afterwards. A deep copy would not do: it fails on a tensor with a graph, such as
 state, and a closure would still reach the original.
 """
 
+import copy
 import random
 import sys
 from collections import deque
@@ -37,6 +38,7 @@ def sandbox(model: nn.Module, inputs: Any, *, connected: bool) -> Iterator[Any]:
         undo.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
         swapper = _Swapper(undo, connected)
         swapper.visit(model)
+        swapper.keeps_views = False  # An input may be a small view of a whole data set.
         for module in model.modules():
             # Such a hook would look for what its forward hook stored, which is gone by then.
             module._backward_hooks.clear()  # noqa: SLF001
@@ -47,6 +49,8 @@ def sandbox(model: nn.Module, inputs: Any, *, connected: bool) -> Iterator[Any]:
 class _Swapper:
     def __init__(self, undo: ExitStack, connected: bool) -> None:
         self._undo, self._connected = undo, connected
+        # Whether tensors that share their memory get copies that do.
+        self.keeps_views, self._storages = True, dict[int, Any]()
         # By id: each object met, which keeps that id from being used again, and its stand-in.
         self._met: dict[int, tuple[Any, Any]] = {}
 
@@ -101,11 +105,18 @@ class _Swapper:
         if nn.parameter.is_lazy(tensor):
             lazy: Any = type(tensor)
             return lazy(tensor.requires_grad, tensor.device, tensor.dtype)
+        if self.keeps_views and type(tensor) is Tensor and _is_plain(tensor):
+            return copy.deepcopy(tensor, self._storages)
         if self._connected or not tensor.requires_grad:
             return tensor.clone()
         if isinstance(tensor, nn.Parameter):
             return nn.Parameter(tensor.detach().clone())
         return tensor.detach().requires_grad_().clone()
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    """Whether it has no gradient, and no wrapper of torch.func."""
+    return not tensor.requires_grad and torch.func.debug_unwrap(tensor) is tensor
 
 
 def _holds_state(value: Any) -> bool:

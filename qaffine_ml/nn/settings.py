@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from qaffine_ml._checks import check_count
-from qaffine_ml._tensors import precise
+from qaffine_ml._tensors import precise, same_values
 from qaffine_ml.circuits.problem import Problem, Step, with_tensors
 from qaffine_ml.cost.pricing import Quote
 from qaffine_ml.devices.backend import Backend
@@ -30,7 +30,7 @@ class Snapshot:
     def steps(self, steps: Sequence[Step], tensors: Sequence[Tensor]) -> tuple[Step, ...]:
         """`steps` around double-precision copies of `tensors`."""
         seen, kept = self._last
-        if not kept or len(seen) != len(tensors) or not all(map(_same, seen, tensors)):
+        if not kept or not same_values(seen, tensors):
             seen = [tensor.detach().clone() for tensor in tensors]
             kept = with_tensors(steps, (precise(tensor, copy=False) for tensor in seen))
             self._last = (seen, kept)
@@ -67,7 +67,9 @@ class Settings:
     def measure(self, problem: Problem, *, signed: bool) -> Outcome:
         """Run the forward pass on the backend."""
         run = partial(evaluate, self.backend, self.readout, problem, signed=signed)
-        return run() if self.backend.shots is None else self.replays.outcome(problem.x, signed, run)
+        if self.backend.shots is None:
+            return run()
+        return self.replays.outcome(problem.tensors(), signed, run)
 
     def quote(self, problem: Problem, *, signed: bool = False) -> Quote:
         return Quote(self.backend, self.readout, self.fixed(problem, problem.tensors()), signed)
@@ -81,7 +83,3 @@ def read_tile(tile: Any) -> tuple[int, int] | None:
     if len(sides) != 2:
         raise ValueError(f"tile must be an integer or (rows, columns); got {tile!r}.")
     return check_count("tile", sides[0]), check_count("tile", sides[1])
-
-
-def _same(one: Tensor, other: Tensor) -> bool:
-    return (one.dtype, one.device) == (other.dtype, other.device) and torch.equal(one, other)

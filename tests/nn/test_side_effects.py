@@ -3,6 +3,7 @@
 import copy
 import os
 import random
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -190,3 +191,46 @@ def test_data_loader_workers_draw_their_own_noise(kind):
     loader = DataLoader([torch.ones(4)] * 2, None, num_workers=2, collate_fn=layer)
     outputs = torch.stack([y for _ in range(2) for y in loader])
     assert len(outputs.unique(dim=0)) == 4
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_checkpointing_an_emulated_sequence_changes_nothing(seed):
+    layers = qa.AffineLayer(4, 2), qa.AffineLayer(2, 2), qa.GatedLayer(2, 3)
+    model, x = qa.AffineSequence(*layers, backend="emulator", shots=10_000), torch.randn(3, 4)
+    grads = []
+    for call in (model, lambda x: checkpoint(model, x, use_reentrant=False)):
+        torch.manual_seed(seed)
+        grads.append(torch.autograd.grad(call(x).sin().sum(), list(model.parameters())))
+    assert_close(*grads, 1e-6)
+
+
+def test_a_checkpoint_is_not_replayed_from_a_call_with_other_weights():
+    def gradient(teacher):
+        torch.manual_seed(0)
+        layer, x = qa.AffineLayer(2, 2, shots=1000), torch.randn(3, 2)
+        loss = checkpoint(lambda x: layer(x).square().sum(), x, use_reentrant=False)
+        if teacher:
+            other = partial(
+                torch.func.functional_call, layer, {"weight": -5 * layer.weight.detach()}
+            )
+            with torch.no_grad():
+                checkpoint(other, x, use_reentrant=False)
+        return torch.autograd.grad(loss, layer.weight)
+
+    assert_close(gradient(True), gradient(False), 0)
+
+
+def test_a_dry_run_keeps_the_views_between_a_models_tensors():
+    class Cached(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer, self.cache = qa.AffineLayer(2, 2), torch.zeros(3, 2)
+            self.slot = self.cache[0]
+
+        def forward(self, x):
+            self.slot.copy_(x)
+            return self.layer(self.cache[0])
+
+    model, x = Cached(), torch.tensor([1.0, -2.0])
+    assert_close(qa.success_penalty(model, x), qa.success_penalty(model.layer, x), 0)
+    assert not model.cache.any()

@@ -1,14 +1,14 @@
 """What each quantum layer of a model was asked in a dry run, priced."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from qaffine_ml._tensors import precise
+from qaffine_ml._tensors import nonzero, norm, precise
 from qaffine_ml.circuits.circuit import Circuit
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.cost import counting
@@ -75,14 +75,18 @@ def entries_of(
     names = {module: name for name, module in model.named_modules()}
     entries = {c.module: Entry(names.get(c.module) or type(c.module).__name__) for c in calls}
     with off_the_record(), torch.no_grad():
+        after_noise = False
         for call in calls:
-            _add(entries[call.module], call)
+            _add(entries[call.module], call, after_noise=after_noise)
+            after_noise = after_noise or call.settings.backend.shots is not None
     return list(entries.values())
 
 
-def _add(entry: Entry, call: Traced) -> None:
-    settings = call.settings
+def _add(entry: Entry, call: Traced, *, after_noise: bool) -> None:
+    settings, tiled = call.settings, call.problem.tile is not None
     quote = settings.quote(call.problem, signed=call.signed)
+    if tiled and after_noise:
+        quote = replace(quote, problem=replace(quote.problem, x=_filled(quote.problem.x)))
     entry.quotes.append(quote)
     entry.experiments += quote.experiments()
     entry.bill += quote.bill()
@@ -92,11 +96,17 @@ def _add(entry: Entry, call: Traced) -> None:
         pairs = zip(problem.tensors(), call.problem.tensors(), strict=True)
         wanted = {id(fixed) for fixed, live in pairs if live.requires_grad}
         cotangent = precise(call.cotangent).resolve_conj()
+        cotangent = _filled(cotangent) if tiled else cotangent
         bill, experiments = price_backward(
             settings.backend, problem, cotangent, settings.diff_method, wanted
         )
         entry.experiments += experiments
         entry.bill += bill
+
+
+def _filled(rows: Tensor) -> Tensor:
+    """Without zeros. A tile of zeros is not paid for, but shot noise may fill it, as after ReLU."""
+    return rows + (rows == 0) * (1e-9 * nonzero(norm(rows)))[:, None]
 
 
 def _template_entry(op: Affine) -> Entry:

@@ -71,6 +71,8 @@ class Resources:
     def shots_for(self, error: float) -> int:
         """The `shots` at which each layer's own shot noise is at most `error` in every row.
 
+        With amplification, they are also enough for the pilot run.
+
         Args:
             error: The root-mean-square error of an output entry, or of each of its parts if it
                 is complex.

@@ -61,7 +61,7 @@ class Stage:
         return self.ops if matrices is None else matrices
 
     def inverse(self) -> "Stage":
-        return _Inverse(self)
+        return Inverse(self)
 
     def plain(self) -> "Stage":
         """The same operations in a stage that no pass can take apart."""
@@ -106,7 +106,9 @@ def source_stage(source: Block, data: range, control: int | None) -> Stage:
     return source.cached(("source", stage), lambda: Stage("b", stage.wires, lambda: stage.ops))
 
 
-class _Inverse(Stage):
+class Inverse(Stage):
+    """A stage run backwards."""
+
     def __init__(self, stage: Stage) -> None:
         super().__init__(
             f"{stage.label}⁻¹",

@@ -8,7 +8,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 
 from qaffine_ml._limits import check_limit
-from qaffine_ml.circuits.circuit import Circuit, Stage, _Inverse
+from qaffine_ml.circuits.circuit import Circuit, Inverse, Stage
 from qaffine_ml.circuits.forms import gate_stages
 from qaffine_ml.synthesis.block import Unitary
 from qaffine_ml.synthesis.footprints import ROTATION, Footprint, Placed, chained, placed
@@ -42,7 +42,7 @@ def step_calls(circuit: Circuit) -> int:
 
 def _part(stage: Stage) -> Placed:
     """The footprint of a stage, on the wires that it touches."""
-    if isinstance(stage, _Inverse):
+    if isinstance(stage, Inverse):
         footprint, wires = _part(stage.inverse())
         return footprint.reversed(), wires
     if stage not in _counted:

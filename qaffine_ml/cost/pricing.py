@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
-from qaffine_ml._tensors import nonzero, norm, squared
+from qaffine_ml._tensors import squared
 from qaffine_ml.circuits.circuit import Circuit
 from qaffine_ml.circuits.experiment import Experiment, Plan
 from qaffine_ml.circuits.problem import Problem
@@ -17,9 +17,10 @@ from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.budget import Bill
 from qaffine_ml.devices.dispatch import price
-from qaffine_ml.readout.base import Readout
+from qaffine_ml.readout.base import Readout, success_of
 from qaffine_ml.readout.forward import main_batch
-from qaffine_ml.readout.pilot import Pilot, known_pilot, pilot_batch, pilot_stops
+from qaffine_ml.readout.pilot import PILOT_SHARE, Pilot, known_pilot, pilot_batch, pilot_stops
+from qaffine_ml.readout.survivors import FEW_SURVIVORS
 
 T = TypeVar("T")
 
@@ -58,8 +59,7 @@ class Quote:
     def experiments(self) -> Sequence[Experiment]:
         """Those of the rows, as a device that takes gates would get them."""
         backend = self.backend
-        unmeasured = backend.exact or (not backend.device.runs_circuits and backend.shots is None)
-        if unmeasured and self.problem.tile is None:
+        if (backend.exact or backend.is_closed_form) and self.problem.tile is None:
             return [Experiment(self.problem, plans=self._plans)]
         return self._main(backend).items
 
@@ -84,7 +84,14 @@ class Quote:
         batch = main_batch(perfect, self.readout, self.problem, pilot, signed=False)
         estimate = perfect.run(batch).estimate
         variance = squared(estimate.stderr).mean(1).max() / (1 + estimate.stderr.is_complex())
-        return math.ceil(float(variance) * _PLENTY / error**2)
+        return max(math.ceil(float(variance) * _PLENTY / error**2), self._shots_for_the_pilot())
+
+    def _shots_for_the_pilot(self) -> int:
+        """So many that a pilot run, which is not amplified, has survivors to go by."""
+        if self.problem.amplification is None:
+            return 0
+        circuits = PILOT_SHARE * len(pilot_stops(self.problem))
+        return math.ceil(2 * FEW_SURVIVORS * circuits / float(_success(self.problem).min()))
 
     @cached_property
     def _pilot(self) -> Pilot | None:
@@ -103,4 +110,4 @@ class Quote:
 
 
 def _success(problem: Problem) -> Tensor:
-    return squared(norm(problem.output()) / nonzero(problem.scale())).clamp(max=1)
+    return success_of(problem.output(), problem.scale())

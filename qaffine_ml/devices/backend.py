@@ -81,6 +81,11 @@ class Backend:
         return self.device.name
 
     @property
+    def is_closed_form(self) -> bool:
+        """Whether it is the emulator without shots."""
+        return not self.device.runs_circuits and self.shots is None
+
+    @property
     def exact(self) -> bool:
         """Whether outputs are read from amplitudes, and not from frequencies."""
         return self.device.exact and self.shots is None

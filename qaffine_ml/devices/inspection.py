@@ -72,6 +72,19 @@ def is_native(device: Any, tapes: Sequence[QuantumScript]) -> bool:
     return all(op.name in _NATIVE for tape in tapes for op in tape.operations)
 
 
+def methods_of(name: str) -> tuple[str, ...]:
+    """The gradient methods of one of `STATE_VECTORS`, best first."""
+    return ("backprop", "adjoint") if name == "default.qubit" else ("adjoint",)
+
+
+def reseeded(simulator: Any, seed: int) -> Any:
+    """A new one like it, since a simulator takes its seed only when it is made."""
+    precision = {"c_dtype": simulator.c_dtype} if hasattr(simulator, "c_dtype") else {}
+    twin = qml.device(device_name(simulator), wires=simulator.wires, seed=seed, **precision)
+    twin.tracker = simulator.tracker
+    return twin
+
+
 def _layers(device: Any) -> list[Any]:
     """A device, and those inside it."""
     for inner in ("original_device", "target_device"):

@@ -20,20 +20,20 @@ from qaffine_ml.devices.base import Options, Seeds, Ticket
 from qaffine_ml.devices.batch import Batch, single
 from qaffine_ml.devices.exact import exact_replies, variant_circuits
 from qaffine_ml.devices.expectations import expectations
-from qaffine_ml.devices.inspection import device_name, is_native, is_shipped
+from qaffine_ml.devices.inspection import (
+    STATE_VECTORS,
+    device_name,
+    is_native,
+    is_shipped,
+    methods_of,
+    reseeded,
+)
 from qaffine_ml.devices.plugin import Plugin
 from qaffine_ml.devices.replies import read_amplitudes
 from qaffine_ml.devices.sampling import draw
 from qaffine_ml.devices.seeds import SeedStream
 from qaffine_ml.devices.tapes import make_tape
 
-_NAMES = (
-    "default.qubit",
-    "lightning.qubit",
-    "lightning.kokkos",
-    "lightning.gpu",
-    "lightning.amdgpu",
-)
 # Up to this many qubits, opening a simulator takes about as long as running it.
 _SMALL = 14
 _STATE = qml.measurements.StateMP()
@@ -63,13 +63,13 @@ class Simulator(Plugin):
         self.seedable = True
         self.exact = not options.transforms
         if not options.transforms:
-            self.methods = ("backprop", "adjoint") if self.name == "default.qubit" else ("adjoint",)
+            self.methods = methods_of(self.name)
         self._kept: dict[int | None, Any] = {}
 
     @classmethod
     def claims(cls, source: Any, options: Options) -> bool:
         """A subclass, or a device wrapped in a transform, may do anything to the gates."""
-        return source in _NAMES if isinstance(source, str) else is_shipped(source)
+        return source in STATE_VECTORS if isinstance(source, str) else is_shipped(source)
 
     def accept(self, experiments: Sequence[Experiment]) -> Batch[list[Tensor]]:
         if not self._serves_whole(experiments):
@@ -77,6 +77,9 @@ class Simulator(Plugin):
         batch = exact_replies(experiments, self.limits.qubits)
         if experiments[0].shots is None:
             return single(self._run(batch, len(batch.items)))
+        if experiments[0].problem.embedding is not None:
+            # A map that works on the first wires alone must fail now, not in the backward pass.
+            as_matrices(experiments[0].circuit(0))
         if self.limits.qubits is not None:  # The circuit of a row has to fit, as on any device.
             self.check_qubits(max(experiment.circuit(0).qubits for experiment in experiments))
         return single(self._run(batch, super().count(experiments)))
@@ -129,11 +132,7 @@ class Simulator(Plugin):
 
     def open(self, qubits: int | None, seed: int | None) -> Any:
         if self.given is not None and seed is not None:
-            # A simulator takes its seed only when it is made.
-            precision = {"c_dtype": self.given.c_dtype} if hasattr(self.given, "c_dtype") else {}
-            twin = qml.device(self.name, wires=self.given.wires, seed=seed, **precision)
-            twin.tracker = self.given.tracker
-            return twin
+            return reseeded(self.given, seed)
         is_small = qubits is not None and qubits <= _SMALL
         if self.given is None and seed is None and self.exact and is_small:
             if qubits not in self._kept:

@@ -38,6 +38,8 @@ class Block:
     has_angles = True
     # Whether this loads x, and so is no step of the sequence.
     prepares = False
+    # The parameters that hold a value for each row of a batch.
+    batched: tuple[str, ...] = ()
 
     def __init__(self, encoding: "Encoding") -> None:
         self.encoding = encoding

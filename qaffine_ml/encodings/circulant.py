@@ -62,7 +62,7 @@ class _CirculantBlock(EntrywiseBlock):
         return self._spectrum().abs().max()
 
     def apply(self, rows: Tensor) -> Tensor:
-        if not len(rows):  # The FFT refuses an empty batch.
+        if not torch.compiler.is_exporting() and not len(rows):  # The FFT refuses an empty batch.
             return rows * self.entries
         result = ifft(fft(_transformable(rows)) * fft(_transformable(self.entries)))
         return result if rows.is_complex() or self.is_complex else result.real

@@ -4,6 +4,7 @@ import functools
 import math
 import warnings
 from collections.abc import Hashable, Iterator, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,7 @@ class PauliEncoding(Entrywise):
             raise ValueError("Each coefficient of hamiltonian must be one number, not a batch.")
         if isinstance(hamiltonian, Operator):
             qml.QueuingManager.remove(hamiltonian)
-        self._register = tuple(sorted(hamiltonian.wires, key=_place))
+        self._register = tuple(sorted(hamiltonian.wires, key=label_order))
         self._words = tuple(tuple(word.items()) for _, word in terms)
         size = 2 ** len(self._register)
         coefficients = [coefficient for coefficient, _ in terms]
@@ -99,7 +100,7 @@ class _PauliBlock(CombinationBlock):
         for word in self.words:
             image = rows
             for i, letter in enumerate(word):
-                halves = image.reshape(len(rows), 2**i, 2, 2 ** (len(word) - i - 1))
+                halves = image.reshape(rows.shape[0], 2**i, 2, 2 ** (len(word) - i - 1))
                 halves = halves.flip(2) if letter in "XY" else halves
                 image = halves * halves.new_tensor([[1], [-1]]) if letter in "YZ" else halves
             phase = (1, -1j, -1, 1j)[word.count("Y") % 4]
@@ -202,8 +203,10 @@ def _warn_of_lost_ones(operator: Operator, parts: list[list[Term]]) -> None:
         )
 
 
-def _place(label: Hashable) -> float:
-    return int(label) if isinstance(label, int | np.integer) else math.inf
+def label_order(label: Any) -> float:
+    """A sort key for wires: whole numbers of any type in ascending order, then all other labels."""
+    value = label.tolist() if hasattr(label, "tolist") else label
+    return float(value) if isinstance(value, Real) and value % 1 == 0 else math.inf
 
 
 def _with(encoding: PauliEncoding, coefficients: Any) -> PauliEncoding:

@@ -24,7 +24,7 @@ def simulate(gates: Sequence[Operator], rows: Tensor, qubits: int) -> Tensor:
     """
     check_amplitudes(2**qubits, f"A state of {qubits} qubits")
     dtype = torch.promote_types(rows.dtype, torch.complex64)
-    state = padded(rows.to(dtype), 2**qubits).reshape(len(rows), *[2] * qubits)
+    state = padded(rows.to(dtype), 2**qubits).reshape(rows.shape[0], *[2] * qubits)
     for gate in gates:
         if gate.name == "GlobalPhase":
             angle = torch.as_tensor(gate.data[0], dtype=dtype).reshape(-1, *[1] * qubits)
@@ -37,7 +37,7 @@ def simulate(gates: Sequence[Operator], rows: Tensor, qubits: int) -> Tensor:
         stacked = moved.reshape(*matrix.shape[:-2], -1, matrix.shape[-1])
         state = (stacked @ matrix.to(state).mT).reshape(moved.shape)
         state = state.movedim(last, axes)
-    return state.reshape(len(rows), 2**qubits)
+    return state.reshape(rows.shape[0], 2**qubits)
 
 
 def _matrix(gate: Operator, dtype: torch.dtype) -> Tensor:

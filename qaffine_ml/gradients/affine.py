@@ -80,7 +80,7 @@ class _Pullback:
     def run(self) -> dict[int, Tensor]:
         stride = _STRIDE if self.backend.exact else self.count
         for start in range(0, self.count, stride):
-            self._send(self._vectors(start, stride))
+            self._send(self._inputs(start, stride) + self._cotangents(start, stride))
         self._send([])
 
         problem = self.problem
@@ -94,30 +94,33 @@ class _Pullback:
             self._add(problem.x, self.g[0])
         return self.grads
 
-    def _vectors(self, start: int, stride: int) -> list[Batch[Any]]:
-        """Read out the vectors up to `stride` steps beyond those that are `start` steps in."""
-        problem, count, batches = self.problem, self.count, []
-
-        def stops(needed: Collection[int]) -> list[int]:
-            return sorted({min(n, start + stride) for n in needed if n > start or n == start == 0})
-
-        def read(into: dict[int, Tensor], position: int, part: Problem) -> None:
-            output = output_batch(self.backend, part, self.shots)
-            batches.append(output.then(lambda y: into.update({position: y})))
-
-        for j in stops(self.trained):
+    def _inputs(self, start: int, stride: int) -> list[Batch[Any]]:
+        """Read out the h that trained steps need, up to `stride` steps beyond `start`."""
+        problem, batches = self.problem, []
+        for j in _stops(self.trained, start, stride):
             if start:
-                read(self.h, j, Problem(self.h[start], problem.steps[start:j]))
+                middle = Problem(self.h[start], problem.steps[start:j])
+                batches.append(self._read(self.h, j, middle))
             elif j not in self.h:
-                read(self.h, j, Problem(problem.x, problem.steps[:j], embedding=problem.embedding))
-        positions = [j + 1 for j in (*self.trained, *self.biased)] + [0] * (
-            id(problem.x) in self.wanted
-        )
-        for n in stops([count - position for position in positions]):
-            if n:
-                ending = Problem(self.g[count - start], self.backwards[start:n], tile=self.tile)
-                read(self.g, count - n, ending)
+                beginning = Problem(problem.x, problem.steps[:j], embedding=problem.embedding)
+                batches.append(self._read(self.h, j, beginning))
         return batches
+
+    def _cotangents(self, start: int, stride: int) -> list[Batch[Any]]:
+        """The same for g, with steps counted from the end."""
+        positions = [j + 1 for j in (*self.trained, *self.biased)]
+        if id(self.problem.x) in self.wanted:
+            positions.append(0)
+        distances = [self.count - position for position in positions if position < self.count]
+        batches = []
+        for n in _stops(distances, start, stride):
+            ending = Problem(self.g[self.count - start], self.backwards[start:n], tile=self.tile)
+            batches.append(self._read(self.g, self.count - n, ending))
+        return batches
+
+    def _read(self, into: dict[int, Tensor], position: int, part: Problem) -> Batch[Any]:
+        output = output_batch(self.backend, part, self.shots)
+        return output.then(lambda y: into.update({position: y}))
 
     def _send(self, batches: list[Batch[Any]]) -> None:
         """One batch: these batches, and the angles whose vectors are known by now."""
@@ -151,3 +154,8 @@ class _Pullback:
     def _add(self, tensor: Tensor, grad: Tensor) -> None:
         grad = grad if tensor.is_complex() else grad.real
         self.grads[id(tensor)] = self.grads.get(id(tensor), 0) + grad
+
+
+def _stops(needed: Collection[int], start: int, stride: int) -> list[int]:
+    """The needed distances in the stride from `start`, and its end if any lie beyond."""
+    return sorted({min(n, start + stride) for n in needed if n > start or n == start == 0})

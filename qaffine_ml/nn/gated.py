@@ -84,7 +84,8 @@ class GatedLayer(QuantumModule):
             embedding,
             tile=read_tile(tile),
         )
-        self._settings = check_settings(self, settings)
+        self._settings = settings
+        check_settings(self, settings)
 
     def reset_parameters(self) -> None:
         """Draw the parameters of both factors anew."""
@@ -92,6 +93,7 @@ class GatedLayer(QuantumModule):
         self.gate.reset_parameters()
 
     def _steps(self) -> tuple[Step, ...]:
+        self._follow(self.value)
         steps = (*fresh_steps(self.value), *fresh_steps(self.gate))
         return (Step(Gated(*(Side(step.block, step.bias) for step in steps))),)
 

@@ -71,7 +71,7 @@ def check_exportable(settings: Settings) -> None:
             "torch.jit.trace cannot follow a quantum layer, whose circuit depends on the shapes "
             "and the values. Use torch.export, with backend='emulator' and shots=None."
         )
-    if settings.backend.device.runs_circuits or settings.backend.shots is not None:
+    if not settings.backend.is_closed_form:
         raise NotImplementedError(
             "A graph can hold neither circuits nor shots, so torch.export takes only "
             "backend='emulator' with shots=None. For the circuits, see layer.tapes."

@@ -3,6 +3,7 @@
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,14 +19,14 @@ from qaffine_ml.circuits.forms import as_gates
 from qaffine_ml.circuits.problem import Problem, Step, tensors_of
 from qaffine_ml.devices.backend import off_the_record
 from qaffine_ml.encodings.block import Block
-from qaffine_ml.encodings.gated import Gated, matrices_in
+from qaffine_ml.encodings.gated import matrices_in
 from qaffine_ml.encodings.operators import embedded
 from qaffine_ml.encodings.tiles import can_tile
 from qaffine_ml.gradients.methods import check_method
 from qaffine_ml.nn.inputs import check_exportable, like_input, over_nested, rows_of
 from qaffine_ml.nn.parents import is_torch_forward, keep_calling, multiplies_by_itself
 from qaffine_ml.nn.routes import choose_route, closed_form, estimated
-from qaffine_ml.nn.settings import Settings
+from qaffine_ml.nn.settings import Settings, Snapshot
 from qaffine_ml.nn.tracing import TRACE, Traced
 from qaffine_ml.readout.base import Estimate
 
@@ -37,6 +38,7 @@ class QuantumModule(nn.Module, ABC):
     out_features: int
     _settings: Settings
     _may_tile = False
+    _layers_seen: Sequence["QuantumModule"] = ()
 
     def __init__(self) -> None:
         super().__init__()
@@ -101,8 +103,7 @@ class QuantumModule(nn.Module, ABC):
         problem = self._problem(x, self._steps())
         settings, dry_run = self._settings, TRACE.get()
         # Any NaN or inf that enters a plain closed form also leaves it, and is quicker found there.
-        checked_later = settings.readout.signed and not settings.backend.device.runs_circuits
-        checked_later = checked_later and settings.backend.shots is None
+        checked_later = settings.readout.signed and settings.backend.is_closed_form
         if not checked_later:
             self._check_finite(problem)
         if dry_run is None or not len(problem.x):
@@ -117,6 +118,16 @@ class QuantumModule(nn.Module, ABC):
         if checked_later and not is_finite(output):
             self._check_finite(problem)
         return like_input(output, x, problem)
+
+    def _follow(self, first: "QuantumModule") -> bool:
+        """For a module made of layers: whether one was replaced, perhaps by one with equal
+        parameters. Then it forgets their gates, and takes the embedding of the `first`."""
+        layers = [module for module in self.modules() if isinstance(module, QuantumModule)][1:]
+        if layers == self._layers_seen:
+            return False
+        self._layers_seen, embedding = layers, settings_of(first).embedding
+        self._settings = replace(self._settings, embedding=embedding, snapshot=Snapshot())
+        return True
 
     def _balanced(self, problem: Problem) -> Problem:
         """The same map in the units that its circuit runs in."""
@@ -142,12 +153,11 @@ class QuantumModule(nn.Module, ABC):
     def _as_linear(self, name: str) -> Tensor:
         """The `weight` or the `bias` of the `nn.Linear` that computes the same."""
         steps, settings = fresh_steps(self), self._settings
-        gated = any(isinstance(step.block, Gated) for step in steps)
-        if gated or not settings.readout.signed or settings.embedding is not None:
-            raise AttributeError(f"This {type(self).__name__} is not affine, so it has no {name}.")
         like = next(self.parameters(), torch.zeros(()))
         basis = torch.eye(self.in_features, dtype=self._dtype(steps), device=like.device)
         problem = Problem(basis.new_zeros(1, self.in_features), steps)
+        if problem.gated or not settings.readout.signed or settings.embedding is not None:
+            raise AttributeError(f"This {type(self).__name__} is not affine, so it has no {name}.")
         with off_the_record():
             return problem.output()[0] if name == "bias" else problem.linear(basis).output().T
 

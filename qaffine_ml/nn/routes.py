@@ -22,10 +22,9 @@ Route = Callable[[Settings, Problem], Tensor]
 
 def choose_route(settings: Settings, problem: Problem) -> Route:
     backend, method = settings.backend, settings.diff_method
-    emulating = not backend.device.runs_circuits
-    if not len(problem.x) or (emulating and backend.shots is None):
+    if not len(problem.x) or backend.is_closed_form:
         return closed_form
-    if emulating and method != "transpose":
+    if not backend.device.runs_circuits and method != "transpose":
         return emulated
     if method == "closed-form":
         return measured_forward
@@ -76,8 +75,11 @@ def measured_on_states(settings: Settings, problem: Problem) -> Tensor:
 
     The adjoint circuit brings the cotangent back to them, and torch takes it on to the features.
     """
+    assert problem.embedding is not None
     settings.backend.device.check(problem)
     with off_the_record(), torch.autocast("cpu", enabled=False):
+        # A tensor that the map trains by itself is refused, as it is on every other device.
+        problem.embedding(precise(problem.x[0].detach())).own_gates()
         loaded = replace(problem, x=precise(problem.x, copy=False)).loaded()
     return measured(settings, loaded)
 
@@ -111,7 +113,7 @@ def estimated(settings: Settings, problem: Problem) -> Estimate:
 def _response_serves(settings: Settings, problem: Problem) -> bool:
     """Whether the parameters are A and b themselves, and their response is the cheapest way."""
     plain = settings.readout.signed and problem.amplification is None and problem.tile is None
-    if not plain or len(problem.steps) > 1 or problem.steps[0].block.has_angles:
+    if not plain or len(problem.steps) > 1 or problem.steps[0].block.factored is None:
         return False
     settings.backend.device.check(problem)
     return takes_response(problem, settings.backend.device.limits.qubits)

@@ -3,7 +3,6 @@
 import itertools
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -23,7 +22,7 @@ from qaffine_ml.nn.module import (
     input_dtype,
     settings_of,
 )
-from qaffine_ml.nn.settings import Settings, Snapshot
+from qaffine_ml.nn.settings import Settings
 from qaffine_ml.readout.choice import make_readout
 
 
@@ -90,7 +89,6 @@ class AffineSequence(QuantumModule):
         for layer, name in names.items():
             self.add_module(name, layer)
         self.in_features, self.out_features = layers[0].in_features, layers[-1].out_features
-        self._layers_seen = tuple(self.children())
         target = Backend(backend, shots, mitigation=mitigation, seed=seed)
         self._settings = Settings(
             target,
@@ -100,6 +98,7 @@ class AffineSequence(QuantumModule):
             weighting,
             amplification,
         )
+        self._follow(layers[0])
         check_settings(self, self._settings)
         for layer, name in names.items():
             own = (settings_of(layer).backend.name, settings_of(layer).backend.shots)
@@ -128,12 +127,9 @@ class AffineSequence(QuantumModule):
         )
 
     def _steps(self) -> tuple[Step, ...]:
-        layers = tuple(self.children())
-        if layers != self._layers_seen:  # One was replaced, perhaps by one with equal parameters.
-            self._layers_seen, embedding = layers, settings_of(self[0]).embedding
-            self._settings = replace(self._settings, embedding=embedding, snapshot=Snapshot())
-            self._balancer = self._balancer and Balancer()
         steps = {layer: fresh_steps(layer)[0] for layer in dict.fromkeys(self)}
+        if self._follow(self[0]):
+            self._balancer = self._balancer and Balancer()
         return tuple(steps[layer] for layer in self)
 
     def _balanced(self, problem: Problem) -> Problem:
@@ -152,8 +148,8 @@ def _check_layers(layers: Sequence[Any]) -> None:
     for i, layer in enumerate(layers):
         if not isinstance(layer, AffineLayer | GatedLayer):
             raise TypeError(
-                f"layers[{i}] must be an AffineLayer or a GatedLayer; got {type(layer).__name__}. "
-                "Nothing else fits inside one circuit: put it between layers with nn.Sequential."
+                f"layers[{i}] must be an AffineLayer; got {type(layer).__name__}. Only those "
+                "and GatedLayers fit inside one circuit: put it between layers with nn.Sequential."
             )
         settings = settings_of(layer)
         if not settings.readout.signed:

@@ -209,3 +209,18 @@ def _factored(operator: Operator) -> tuple[list[Any], Operator]:
         factors = [factor for found, _ in parts for factor in found]
         return factors, qml.prod(*(rest for _, rest in parts))
     return [], operator
+
+
+def read_amplitudes(amplitude: Any, kind: str | None, steps: int) -> tuple[float, ...] | None:
+    """The user's `amplitude`, for this kind of amplification."""
+    if amplitude is None:
+        return None
+    if kind is None:
+        raise ValueError(f"amplitude needs an amplification to use it; got {amplitude!r} and None.")
+    values = np.ravel(qml.math.unwrap([amplitude])[0]).tolist()
+    wanted = steps if kind == "interleaved" else 1
+    valid = all(isinstance(v, int | float) and 0 < v <= 1 + 1e-9 for v in values)
+    if len(values) != wanted or not valid:
+        count = f"{steps} numbers, one after each step," if wanted > 1 else "a number"
+        raise ValueError(f"amplitude must be {count} above 0 and at most 1; got {amplitude!r}.")
+    return tuple(values)

@@ -22,7 +22,7 @@ from qaffine_ml.circuits.interleaved import Interleaved
 from qaffine_ml.circuits.problem import WEIGHTINGS, Problem, Step, tensors_of, with_tensors
 from qaffine_ml.encodings.base import Encoding
 from qaffine_ml.encodings.block import Block
-from qaffine_ml.encodings.operators import OperatorEncoding
+from qaffine_ml.template.arguments import read_amplitudes
 from qaffine_ml.template.guards import refusing_tangent
 from qaffine_ml.template.kinks import kinks
 from qaffine_ml.template.nudging import nudged
@@ -68,7 +68,7 @@ class Recipe:
         first, *rest = (t[0].clone() if i in batched else t for i, t in enumerate(tensors))
         problem = Problem(first[None], with_tensors(steps, rest), weighting)
         count = sum(not step.block.prepares for step in steps)
-        amplitudes = _read_amplitudes(amplitude, amplification, count)
+        amplitudes = read_amplitudes(amplitude, amplification, count)
         return cls(problem, slots, trained, amplification, amplitudes), data
 
     def without_spare_wires(self) -> "Recipe":
@@ -227,8 +227,8 @@ class Recipe:
 
 def _batched(x: Any, first: Block) -> list[int]:
     """The positions of the values that hold a batch: x, or those of a block that prepares it."""
-    if isinstance(first.encoding, OperatorEncoding) and first.encoding.batched:
-        return [i for i, name in enumerate(first.parameters, 1) if name in first.encoding.batched]
+    if first.batched:
+        return [i for i, name in enumerate(first.parameters, 1) if name in first.batched]
     return [0] if x.ndim > 1 else []
 
 
@@ -248,17 +248,3 @@ def _content(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_content(item) for item in value]
     return value
-
-
-def _read_amplitudes(amplitude: Any, kind: str | None, steps: int) -> tuple[float, ...] | None:
-    if amplitude is None:
-        return None
-    if kind is None:
-        raise ValueError(f"amplitude needs an amplification to use it; got {amplitude!r} and None.")
-    values = np.ravel(qml.math.unwrap([amplitude])[0]).tolist()
-    wanted = steps if kind == "interleaved" else 1
-    valid = all(isinstance(v, int | float) and 0 < v <= 1 + 1e-9 for v in values)
-    if len(values) != wanted or not valid:
-        count = f"{steps} numbers, one after each step," if wanted > 1 else "a number"
-        raise ValueError(f"amplitude must be {count} above 0 and at most 1; got {amplitude!r}.")
-    return tuple(values)

@@ -1,14 +1,13 @@
 """Which data wire each wire of a user's operator stands for."""
 
-import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
-from numbers import Real
 from typing import Any
 
 from pennylane.wires import Wires
 
 from qaffine_ml._tensors import qubits_for
+from qaffine_ml.encodings.pauli import label_order
 
 
 def read_wires(wires: Any) -> list[Hashable] | None:
@@ -44,14 +43,8 @@ class Registers:
                 "them cover exactly that many, with qml.I on idle ones, or pass `wires` and put "
                 "them on its last wires."
             )
-        return sorted(labels, key=_place)
+        return sorted(labels, key=label_order)
 
 
 def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
-
-
-def _place(label: Any) -> float:
-    """Whole numbers of any type in ascending order, then all other labels."""
-    value = _plain(label)
-    return float(value) if isinstance(value, Real) and value % 1 == 0 else math.inf

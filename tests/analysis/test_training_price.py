@@ -67,3 +67,21 @@ def test_several_inputs_and_repeated_calls_on_one_line():
     ]
     model(x, torch.zeros(3, 2), steps=5)["h"].sum().backward()
     assert (cost.circuits, cost.shots, cost.jobs) == spent(meter) == (30, 30_000, 10)
+
+
+def test_the_quote_covers_tiles_that_only_shot_noise_fills():
+    model = nn.Sequential(qa.AffineLayer(4, 8), nn.ReLU(), qa.AffineLayer(8, 4))
+    meter, x = qa.Budget(), torch.randn(64, 4, requires_grad=True)
+    cost = qa.resources(qa.set_backend(model, "lightning.qubit", 400, tile=2, budget=meter), x)
+    assert cost.circuits == 64 * 16
+    step = qa.resources(model, x, backward=True)
+    model(x).sum().backward()
+    assert cost.circuits < meter.circuits_spent < step.circuits == 64 * 32
+
+
+def test_the_shots_for_an_error_are_enough_for_the_pilot():
+    layer, x = qa.AffineLayer(2, 2, bias=False), torch.tensor([0.0, 1.0])
+    layer.weight.data = torch.diag(torch.tensor([1.0, 0.05]))
+    model = qa.AffineSequence(layer, amplification="final")
+    qa.set_backend(model, "emulator", qa.resources(model, x).shots_for(0.005))
+    assert (model(x.expand(50, 2)) - 0.05 * x).square().mean().sqrt() < 0.005

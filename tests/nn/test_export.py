@@ -10,7 +10,8 @@ import qaffine_ml as qa
 
 
 def exported(model, x):
-    return torch.export.export(model, (x,)).module()
+    any_rows = ({0: torch.export.Dim("rows")},)
+    return torch.export.export(model, (x,), dynamic_shapes=any_rows).module()
 
 
 LAYERS = {
@@ -26,7 +27,7 @@ LAYERS = {
 @pytest.mark.parametrize("name", LAYERS)
 def test_the_exact_emulator_becomes_a_graph(name):
     model = qa.set_backend(nn.Sequential(LAYERS[name](), nn.Tanh()), "emulator")
-    example, other = torch.randn(2, 5, 4)
+    example, other = torch.randn(5, 4), torch.randn(7, 4)
     assert_close(exported(model, example)(other), model(other), 1e-6)
 
 

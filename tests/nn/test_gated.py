@@ -256,3 +256,15 @@ def test_torch_treats_it_as_any_module():
     before = layer(x)
     layer.gate.bias.data += 1
     assert_close(layer(x), before + layer.value(x), 1e-5)
+
+
+@pytest.mark.parametrize("alone", [True, False])
+def test_a_factor_may_be_replaced_by_one_with_equal_parameters(alone):
+    def band(offset):
+        return {"bias": False, "encoding": qa.BandedEncoding([1.0, -1.0], [0, offset], 4)}
+
+    layer, x = gated(4, 4, **band(1)), doubles(4)
+    model = layer if alone else qa.AffineSequence(layer)
+    model(x)
+    layer.gate = affine(4, 4, **band(-1))
+    assert_close(model(x), plain(layer, x))

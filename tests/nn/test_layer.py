@@ -233,7 +233,7 @@ def test_a_faulty_device_gives_a_faulty_answer(rows):
         ({"shots": 1e3}, "shots must be an integer"),
         (
             {"readout": "state"},
-            "readout must be one of 'amplitudes', 'probs', 'expval'; got 'state'",
+            "readout must be one of 'amplitudes', 'expval', 'probs'; got 'state'",
         ),
         ({"encoding": "sparse"}, "encoding must be one of"),
         ({"diff_method": "magic"}, "diff_method must be one of"),

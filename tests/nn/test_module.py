@@ -241,8 +241,7 @@ def test_skorch_cross_validates():
     assert cross_val_score(net, (x - x.mean(0)).astype(np.float32), y, cv=2).min() > 0.9
 
 
-@pytest.mark.filterwarnings("ignore:.*all noise")  # pytest would keep each.
-@pytest.mark.parametrize(("rows", "options"), [(2, {}), (9, {}), (1, {"shots": 100})])
+@pytest.mark.parametrize(("rows", "options"), [(2, {}), (9, {}), (1, {"shots": 10_000})])
 def test_memory_stays_level(rows, options):
     model = nn.Sequential(*(qa.AffineLayer(8, 8, **options) for _ in range(4)))
     optimiser, x = torch.optim.SGD(model.parameters(), 1e-3), torch.randn(rows, 8)

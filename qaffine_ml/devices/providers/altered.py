@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import pennylane as qml
 from torch import Tensor
 
 from qaffine_ml.circuits.experiment import Experiment
@@ -16,6 +15,8 @@ from qaffine_ml.devices.inspection import (
     has_own_execute,
     innermost,
     is_shipped,
+    methods_of,
+    reseeded,
 )
 from qaffine_ml.devices.opening import provider
 from qaffine_ml.devices.plugin import Plugin
@@ -38,7 +39,7 @@ class AlteredSimulator(Plugin):
                 "would lack this one's own `execute`. Seed the device itself."
             )
         if not options.transforms:
-            self.methods = ("backprop", "adjoint") if self.name == "default.qubit" else ("adjoint",)
+            self.methods = methods_of(self.name)
 
     @classmethod
     def claims(cls, source: Any, options: Options) -> bool:
@@ -50,10 +51,7 @@ class AlteredSimulator(Plugin):
         given = super().open(qubits, seed)
         if seed is None or not self._only_transformed:
             return given
-        precision = {"c_dtype": given.c_dtype} if hasattr(given, "c_dtype") else {}
-        twin = qml.device(self.name, wires=given.wires, seed=seed, **precision)
-        twin.tracker = given.tracker
-        return twin
+        return reseeded(given, seed)
 
     def expectations(self, experiments: Sequence[Experiment], method: str) -> Batch[list[Tensor]]:
         if method == "adjoint" and self._replaces_execute():

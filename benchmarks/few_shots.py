@@ -29,11 +29,17 @@ def preparation(rows: Tensor) -> Callable[[Tensor], Tensor]:
     return lambda x: nn.functional.pad((x - mean) @ matrix, (0, 1), value=0.45)
 
 
+class Root(nn.Module):
+    def forward(self, probabilities: Tensor) -> Tensor:
+        return (probabilities + 0.02).sqrt()
+
+
 def network(features: int) -> nn.Sequential:
     first = qa.AffineLayer(features, 16, bias=False, readout="probs")
     nn.init.uniform_(first.weight, -0.03, 0.03)
     nn.init.constant_(first.weight[:, -1], 0.25)
-    return nn.Sequential(first, nn.BatchNorm1d(16), nn.Tanh(), qa.AffineLayer(16, 1, bias=False))
+    last = qa.AffineLayer(16, 1, bias=False)
+    return nn.Sequential(first, Root(), nn.BatchNorm1d(16), nn.Tanh(), last)
 
 
 def train(
@@ -43,11 +49,12 @@ def train(
     *,
     steps: int = 300,
     shots: int = 300,
+    lr: float = 0.015,
     decay: float = 0.3,
     penalty: float = 0.02,
 ) -> nn.Sequential:
     qa.set_backend(model, "emulator", shots)
-    optimiser = torch.optim.AdamW(model.parameters(), lr=0.03, weight_decay=decay)
+    optimiser = torch.optim.AdamW(model.parameters(), lr=lr, weight_decay=decay)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     for _ in range(steps):
         batch = torch.randperm(len(x))[:60]
@@ -83,7 +90,7 @@ def trial(task: list[Tensor], seed: int, steps: int, draws: int) -> dict[str, fl
     x, y, x_test, y_test = task
     torch.manual_seed(seed)
     plain = nn.Sequential(qa.AffineLayer(x.shape[1], 16), nn.ReLU(), qa.AffineLayer(16, 1))
-    train(plain, x, y, steps=steps, shots=SHOTS, decay=0, penalty=0)
+    train(plain, x, y, steps=steps, shots=SHOTS, lr=0.03, decay=0, penalty=0)
     prepare = preparation(x)
     ours = train(network(x.shape[1] + 1), prepare(x), y, steps=steps)
     scores = {}

@@ -18,7 +18,9 @@ def save_task(path, *, sign=1, **changes):
     np.savez(path, **{name: a for name, a in (arrays | changes).items() if a is not None})
 
 
-@pytest.mark.parametrize("function", [few_shots.preparation, few_shots.network, few_shots.train])
+@pytest.mark.parametrize(
+    "function", [few_shots.preparation, few_shots.Root, few_shots.network, few_shots.train]
+)
 def test_the_manual_shows_the_recipe_that_is_measured(function):
     assert inspect.getsource(function) in (tables.DOCS / "few-shots.md").read_text(encoding="utf-8")
 

@@ -207,6 +207,10 @@ class Problem:
 
     def scale(self) -> Tensor:
         """λ for each row: the circuit leaves y/λ."""
+        return self._scale
+
+    @cached_property
+    def _scale(self) -> Tensor:
         if self.gated:
             return self.last_stretch.scale()
         if self.weighting == "optimal":

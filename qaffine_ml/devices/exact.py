@@ -27,7 +27,7 @@ _CHUNK_QUBITS = 22
 # the processor's cache and few rows of its index register are padding.
 _GATE_CHUNK_QUBITS = 18
 # Up to this many qubits, making a circuit takes longer than running it, so spare rows cost nothing.
-_FREE_QUBITS = 11
+_FREE_QUBITS = 13
 
 
 def exact_replies(experiments: Sequence[Experiment], wires: int | None) -> Batch[list[Tensor]]:

@@ -28,8 +28,8 @@ def _shot_by_shot(probabilities: np.ndarray, shots: int, rng: np.random.Generato
     """An outcome gets the uniform numbers between its edge and that of the outcome before."""
     uniforms = rng.random((shots, len(probabilities)))
     edges = np.ascontiguousarray(probabilities.T).cumsum(0)
-    below = np.stack([(uniforms < edge).sum(0, dtype=np.int8) for edge in edges], axis=1)
-    return np.diff(below, prepend=0)
+    below = np.stack([(uniforms < edge).sum(0, dtype=np.int8) for edge in edges])
+    return np.ascontiguousarray(np.diff(below, axis=0, prepend=np.int8(0)).T)
 
 
 def _by_binomials(probabilities: np.ndarray, shots: int, rng: np.random.Generator) -> np.ndarray:

@@ -10,6 +10,7 @@ from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.backend import off_the_record
 from qaffine_ml.gradients.pullback import pullback
 from qaffine_ml.nn.settings import Settings
+from qaffine_ml.readout.forward import output_batch
 
 
 class SliceBySlice(torch.autograd.Function):
@@ -62,6 +63,20 @@ class Forward(SliceBySlice):
         wanted = frozenset(i for i, needed in enumerate(ctx.needs_input_grad[3:]) if needed)
         grads = _Backward.apply(ctx.settings, ctx.problem, wanted, cotangent, *ctx.saved_tensors)
         return None, None, None, *grads
+
+
+class ExactOutput(Forward):
+    """y alone, from an exact simulator. An estimate would need λ, and so the norm of A."""
+
+    @staticmethod
+    def forward(
+        settings: Settings, problem: Problem, signed: bool, *tensors: Tensor
+    ) -> tuple[Tensor | None, ...]:
+        backend = settings.backend
+        with off_the_record():
+            problem = settings.fixed(problem, tensors)
+            backend.device.check(problem)
+            return (backend.run(output_batch(backend, problem, None)).clone(),)
 
 
 class _Backward(SliceBySlice):

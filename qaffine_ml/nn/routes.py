@@ -13,7 +13,7 @@ from qaffine_ml.circuits.tiling import noise_scale
 from qaffine_ml.devices.backend import off_the_record
 from qaffine_ml.devices.batch import single
 from qaffine_ml.devices.exact import takes_response
-from qaffine_ml.nn.autograd import Forward
+from qaffine_ml.nn.autograd import ExactOutput, Forward
 from qaffine_ml.nn.settings import Settings
 from qaffine_ml.readout.base import Estimate
 
@@ -62,6 +62,8 @@ def emulated(settings: Settings, problem: Problem) -> Tensor:
 
 def measured(settings: Settings, problem: Problem) -> Tensor:
     """The output of the backend, whose gradient comes from there too."""
+    if settings.backend.exact and _wants_plain_y(settings, problem):
+        return ExactOutput.apply(settings, problem, True, *problem.tensors())[0]
     y, value, _, _ = Forward.apply(
         settings, problem, settings.needs_signs(problem), *problem.tensors()
     )
@@ -112,11 +114,16 @@ def estimated(settings: Settings, problem: Problem) -> Estimate:
 
 def _response_serves(settings: Settings, problem: Problem) -> bool:
     """Whether the parameters are A and b themselves, and their response is the cheapest way."""
-    plain = settings.readout.signed and problem.amplification is None and problem.tile is None
-    if not plain or len(problem.steps) > 1 or problem.steps[0].block.factored is None:
+    if len(problem.steps) > 1 or problem.steps[0].block.factored is None:
+        return False
+    if not _wants_plain_y(settings, problem):
         return False
     settings.backend.device.check(problem)
     return takes_response(problem, settings.backend.device.limits.qubits)
+
+
+def _wants_plain_y(settings: Settings, problem: Problem) -> bool:
+    return settings.readout.signed and problem.amplification is None and problem.tile is None
 
 
 def _are_plain(tensors: list[Tensor]) -> bool:

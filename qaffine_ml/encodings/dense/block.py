@@ -78,6 +78,8 @@ class DenseBlock(EntrywiseBlock):
             twin.floor = self.floor
             if "values" in self._cache:
                 twin.cached("values", self._values)
+            if "quick" in self._cache:
+                twin.cached("quick", self._cache["quick"].adjoint)
             if "svd" in self._cache:
                 left, values, right = self._svd()
                 twin.cached("svd", lambda: (right.mH, values, left.mH))

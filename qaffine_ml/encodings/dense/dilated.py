@@ -7,6 +7,7 @@ L L† = 1 − K K† and R R† = 1 − K†K:
     ⎣ R†   −R⁻¹ K† L ⎦
 """
 
+import copy
 from collections.abc import Hashable
 
 import numpy as np
@@ -26,20 +27,26 @@ class Dilated(Placeholder):
     which keeps both factors far from singular."""
 
     def __init__(self, matrix: Tensor) -> None:
-        self._matrix = to_numpy(matrix)
-        rows, columns = self._matrix.shape
+        rows, columns = matrix.shape
         super().__init__((rows, columns), qubits_for(max(rows, columns)), 1, matrix.is_complex())
+        check_amplitudes(4**self.qubits, f"Block-encoding a matrix of shape {self.shape}")
+        entries = to_numpy(matrix)
         # The norm of BLAS neither overflows nor underflows.
         length = blas.dznrm2 if self.is_complex else blas.dnrm2
-        self.alpha = 2 * length(self._matrix.ravel())
+        self.alpha = 2 * length(entries.ravel())
+        kept = np.zeros((2**self.qubits, 2**self.qubits), entries.dtype)
+        kept[:rows, :columns] = entries / (self.alpha or 1.0)
+        self._unitary = _completed(kept)
+
+    def adjoint(self) -> "Dilated":
+        """The inverse of the unitary has A†/α in its corner, so it needs no factors of its own."""
+        twin = copy.copy(self)
+        twin.shape, twin._unitary = self.shape[::-1], self._unitary.conj().T  # noqa: SLF001
+        return twin
 
     def matrices(self, ancillas: Wires, data: Wires, control: Hashable | None) -> list[Operator]:
-        check_amplitudes(4**self.qubits, f"Block-encoding a matrix of shape {self.shape}")
-        size = 2**self.qubits
-        kept = np.zeros((size, size), self._matrix.dtype)
-        kept[: self.shape[0], : self.shape[1]] = self._matrix / (self.alpha or 1.0)
         # It runs on few rows, so making the operation takes longer than applying it.
-        return [matrix_op(_completed(kept), [*ancillas, *data], where_zero(control), small=6)]
+        return [matrix_op(self._unitary, [*ancillas, *data], where_zero(control), small=6)]
 
 
 def _completed(kept: np.ndarray) -> np.ndarray:
@@ -51,7 +58,7 @@ def _completed(kept: np.ndarray) -> np.ndarray:
     left, _ = cholesky(eye - kept @ adjoint, lower=True)
     right, _ = cholesky(eye - adjoint @ kept, lower=True)
     corner, _ = solve(right, adjoint @ left, lower=True)
-    block = np.empty((2 * size, 2 * size), complex)
+    block = np.empty((2 * size, 2 * size), kept.dtype)
     block[:size, :size], block[:size, size:] = kept, left
     block[size:, :size], block[size:, size:] = right.conj().T, -corner
     return block

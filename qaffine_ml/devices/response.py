@@ -58,9 +58,8 @@ def step_response(step: Step, copies: int = 1) -> Batch[Tensor]:
         plus, minus = replies[0][0], replies[0][-1]
         columns = (plus + minus) * (scale * alpha * math.sqrt(copies * (1 + paired)) / 2)
         if paired:
-            columns = np.concatenate([columns.real, columns.imag], 1).reshape(-1, outputs)[
-                :features
-            ]
+            pairs = np.concatenate([columns.real, columns.imag], axis=1)
+            columns = pairs.reshape(-1, outputs)[:features]
         if bias is None:
             return torch.from_numpy(columns)
         offset = (plus[:1] - minus[:1]) * (scale * length / 2)

@@ -12,7 +12,7 @@ from qaffine_ml.encodings.base import Encoding
 from qaffine_ml.encodings.block import Block, block_of
 from qaffine_ml.encodings.diagonal import vector_length
 from qaffine_ml.encodings.unitary import corner_shape, phase_gate, rotation_layers
-from qaffine_ml.synthesis.block import queued
+from qaffine_ml.synthesis.block import queued_as_made
 from qaffine_ml.synthesis.lowering import inverse
 from qaffine_ml.synthesis.multiplexers import Wires, gate_angles
 
@@ -71,7 +71,7 @@ class AnsatzEncoding(Encoding):
                 *rotation_layers(self.parameters["left"], data_wires),
                 *phase_gate(self),
             ]
-        return queued(gates)
+        return queued_as_made(gates)
 
 
 class _AnsatzBlock(Block):

@@ -10,7 +10,7 @@ from torch import Tensor
 from qaffine_ml._tensors import promoted
 from qaffine_ml.encodings.block import Block
 from qaffine_ml.encodings.simulation import refuse_new_nans, simulate
-from qaffine_ml.synthesis.lowering import are_real, detached, has_gradient
+from qaffine_ml.synthesis.lowering import are_real, has_gradient
 
 
 class Embedded:
@@ -66,8 +66,11 @@ class Embedded:
 
 def _repeats(block: Block) -> bool:
     """Whether the map gives one row the same gates twice. A faulty map raises its own error."""
-    first, second = (list(map(detached, block.own_gates())) for _ in range(2))
-    return first == second
+
+    def described() -> list[tuple[object, ...]]:
+        return [(gate.name, gate.wires, *gate.data) for gate in block.own_gates()]
+
+    return described() == described()
 
 
 def _broadcast(embedding: Callable[[Tensor], Block], x: Tensor) -> list[Operator]:

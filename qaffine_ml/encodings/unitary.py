@@ -9,7 +9,7 @@ from torch import Tensor
 from qaffine_ml._tensors import as_tensor, qubits_for
 from qaffine_ml.encodings.base import Encoding
 from qaffine_ml.encodings.block import Block, block_of
-from qaffine_ml.synthesis.block import queued
+from qaffine_ml.synthesis.block import queued_as_made
 from qaffine_ml.synthesis.multiplexers import Wires, gate_angles
 
 
@@ -36,7 +36,7 @@ class UnitaryEncoding(Encoding):
     def gates(self, ancilla_wires: Wires, data_wires: Wires) -> list[Operator]:
         with qml.QueuingManager.stop_recording():
             gates = rotation_layers(self.parameters["angles"], data_wires) + phase_gate(self)
-        return queued(gates)
+        return queued_as_made(gates)
 
 
 class _UnitaryBlock(Block):

@@ -29,6 +29,16 @@ def queued(ops: list[Operator]) -> list[Operator]:
     return [qml.apply(op) if QueuingManager.recording() else copy.copy(op) for op in ops]
 
 
+def queued_as_made(ops: list[Operator]) -> list[Operator]:
+    """`queued` for operations that nothing else holds, where only a repeat needs its slow copy."""
+    seen: set[int] = set()
+    distinct = []
+    for op in ops:
+        distinct.append((copy.copy(op) if id(op) in seen else op).queue())
+        seen.add(id(op))
+    return distinct
+
+
 def gate_estimate(qubits: int, inputs: int, *, real: bool) -> int:
     """About how many gates an isometry or a unitary becomes: three rotations come with a CNOT."""
     if inputs == qubits:

@@ -123,9 +123,12 @@ def test_draws_are_multinomial(way):
 
 @pytest.mark.parametrize("complex_", [False, True])
 @pytest.mark.parametrize("size", [0, 1e-200, 1, 1e200])
-def test_the_quick_block_is_a_unitary_with_a_in_its_corner(rng, size, complex_):
-    matrix = normal(rng, 3, 7, complex_=complex_)
+@pytest.mark.parametrize("qubits", [3, 6])
+def test_the_quick_block_is_a_unitary_with_a_in_its_corner(rng, qubits, size, complex_):
+    rows, columns = 3, 2**qubits - 1
+    matrix = normal(rng, rows, columns, complex_=complex_)
     block = Dilated(torch.tensor(size * matrix))
-    (op,) = block.matrices([0], [1, 2, 3], None)
-    assert_close(op.matrix() @ op.matrix().conj().T, np.eye(16), 1e-14)
-    assert_close(op.matrix()[:3, :7] * (block.alpha / (size or 1)), matrix * bool(size), 1e-14)
+    (op,) = block.matrices([0], range(1, 1 + qubits), None)
+    assert_close(op.matrix() @ op.matrix().conj().T, np.eye(2 * 2**qubits), 1e-14)
+    corner = op.matrix()[:rows, :columns]
+    assert_close(corner * (block.alpha / (size or 1)), matrix * bool(size), 1e-14)

@@ -8,11 +8,13 @@ L L† = 1 − K K† and R R† = 1 − K†K:
 """
 
 import copy
+import math
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
+import torch
 from pennylane.operation import Operator
-from scipy.linalg import blas, lapack
 from torch import Tensor
 
 from qaffine_ml._limits import check_amplitudes
@@ -23,17 +25,18 @@ from qaffine_ml.synthesis.multiplexers import Wires
 
 
 class Dilated(Placeholder):
-    """For a matrix in double precision. α is twice the Frobenius norm,
-    which keeps both factors far from singular."""
+    """For a matrix in double precision.
+
+    α is twice √(‖A‖₁‖A‖∞), a bound on ‖A‖₂, which keeps both factors far from singular.
+    """
 
     def __init__(self, matrix: Tensor) -> None:
         rows, columns = matrix.shape
         super().__init__((rows, columns), qubits_for(max(rows, columns)), 1, matrix.is_complex())
         check_amplitudes(4**self.qubits, f"Block-encoding a matrix of shape {self.shape}")
         entries = to_numpy(matrix)
-        # The norm of BLAS neither overflows nor underflows.
-        length = blas.dznrm2 if self.is_complex else blas.dnrm2
-        self.alpha = 2 * length(entries.ravel())
+        sizes = abs(entries)
+        self.alpha = 2 * math.sqrt(sizes.sum(0).max()) * math.sqrt(sizes.sum(1).max())
         kept = np.zeros((2**self.qubits, 2**self.qubits), entries.dtype)
         kept[:rows, :columns] = entries / (self.alpha or 1.0)
         self._unitary = _completed(kept)
@@ -49,16 +52,16 @@ class Dilated(Placeholder):
         return [matrix_op(self._unitary, [*ancillas, *data], where_zero(control), small=6)]
 
 
-def _completed(kept: np.ndarray) -> np.ndarray:
-    """LAPACK is called directly, since NumPy's checks take longer than a small factorisation."""
-    is_real = kept.dtype == np.float64
-    cholesky, solve = (lapack.dpotrf, lapack.dtrtrs) if is_real else (lapack.zpotrf, lapack.ztrtrs)
-    size, adjoint = len(kept), kept.conj().T
-    eye = np.eye(size)
-    left, _ = cholesky(eye - kept @ adjoint, lower=True)
-    right, _ = cholesky(eye - adjoint @ kept, lower=True)
-    corner, _ = solve(right, adjoint @ left, lower=True)
-    block = np.empty((2 * size, 2 * size), kept.dtype)
-    block[:size, :size], block[:size, size:] = kept, left
-    block[size:, :size], block[size:, size:] = right.conj().T, -corner
+def _completed(matrix: np.ndarray) -> np.ndarray:
+    """NumPy is quicker on small matrices. On large ones, its threads would fight torch's."""
+    size = len(matrix)
+    arrays: Any = np if size <= 32 else torch
+    kept, eye = (arrays.asarray(array, device="cpu") for array in (matrix, np.eye(size)))
+    adjoint = kept.conj().T
+    left = arrays.linalg.cholesky(eye - kept @ adjoint)
+    right = arrays.linalg.cholesky(eye - adjoint @ kept)
+    block = np.empty((2 * size, 2 * size), matrix.dtype)
+    block[:size, :size], block[:size, size:] = matrix, left
+    block[size:, :size] = np.asarray(right).conj().T
+    block[size:, size:] = -arrays.linalg.solve(right, adjoint @ left)
     return block

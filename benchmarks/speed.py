@@ -112,7 +112,7 @@ def _unitary_layer(qubits: int, embedding: object = None) -> qa.AffineLayer:
 
 
 def run(quick: bool = False) -> dict[str, list[dict]]:
-    seconds, count = (0.01, 1) if quick else (1.5, None)
+    seconds, count = (0.01, 1) if quick else (3, None)
     return {
         "dense": [dense(*case, seconds) for case in DENSE[:count]],
         "few_rows": [dense(*case, seconds) for case in FEW_ROWS[:count]],

@@ -28,14 +28,15 @@ def training_step(
 def race(contenders: Mapping[str, Callable[[], object]], seconds: float) -> dict[str, float]:
     """The median time of each, in milliseconds, after a warm-up.
 
-    They take three turns each, so that a change in the machine's load meets them all.
+    They take short turns, so that a change in the machine's load meets them all.
     """
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for function in contenders.values():
         function()
-    for _ in range(3):
+    turns = 12 if seconds >= 2 else 3
+    for _ in range(turns):
         for name, function in contenders.items():
-            deadline = time.perf_counter() + seconds / 3
+            deadline = time.perf_counter() + seconds / turns
             while True:
                 start = time.perf_counter()
                 function()

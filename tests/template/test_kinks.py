@@ -155,9 +155,14 @@ def gradient_case(rng):
     assert_close(value.item(), centre, (1e-6 if sees_only_y else 3e-3) * (1 + abs(centre)))
     moves = {id(t): normal(rng, *t.shape, complex_=t.is_complex()) for t in wanted}
     slope = sum(np.vdot(g.numpy(), moves[id(t)]).real for g, t in zip(grads, wanted, strict=True))
-    for step in (1e-5, -1e-5):
+
+    def miss(step):
         moved = [v + step * moves.get(id(t), 0) for v, t in zip(values, inputs, strict=True)]
-        assert_close((float(loss(moved)) - centre) / step, slope, 5e-3 * (1 + abs(slope)))
+        return abs((float(loss(moved)) - centre) / step - slope)
+
+    # A failed branch holds √(1 − σ²), which rounds to 1e-8 at σ = 1. A longer step sees past that.
+    for side in (1, -1):
+        assert any(miss(side * step) <= 5e-3 * (1 + abs(slope)) for step in (1e-5, 1e-4))
     return True
 
 

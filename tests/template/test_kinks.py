@@ -5,6 +5,7 @@ run and `QAFFINE_FIRST_CASE` where they start.
 """
 
 import os
+import traceback
 from functools import partial
 
 import numpy as np
@@ -114,6 +115,22 @@ def random_loss(rng, op):
     )
 
 
+def is_merging_fault(error):
+    """PennyLane's `merge_rotations` cannot add a torch angle to a constant one before it."""
+    frames = traceback.extract_tb(error.__traceback__)
+    return "Can't call numpy()" in str(error) and any(f.name == "merge_rotations" for f in frames)
+
+
+def test_the_fault_in_merging_is_pennylanes_own_and_has_a_way_round():
+    angle = torch.tensor(0.2, requires_grad=True)
+    tape = qml.tape.QuantumScript([qml.RY(0.3, 0), qml.RY(angle, 0)])
+    with pytest.raises(RuntimeError) as caught:
+        qml.compile(tape)
+    assert is_merging_fault(caught.value)
+    (kept,), _ = qml.compile(tape, pipeline=[qml.transforms.cancel_inverses])
+    assert kept.operations[1].data[0] is angle
+
+
 def gradient_case(rng):
     """Whether the gradient was given, and not refused."""
     values, make = random_template(rng)
@@ -143,7 +160,13 @@ def gradient_case(rng):
         )
 
     inputs = [torch.tensor(v, requires_grad=bool(t)) for v, t in zip(values, trained, strict=True)]
-    value, centre = loss(inputs, device, method, transform), float(loss(values))
+    try:
+        value = loss(inputs, device, method, transform)
+    except RuntimeError as error:
+        if not is_merging_fault(error):
+            raise
+        return False
+    centre = float(loss(values))
     wanted = [tensor for tensor in inputs if tensor.requires_grad and rng.random() < 0.8]
     wanted = wanted or [tensor for tensor in inputs if tensor.requires_grad]
     try:

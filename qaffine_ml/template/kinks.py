@@ -52,8 +52,18 @@ def kinks(given: Problem, nudged: Problem, *, stays_unitary: bool) -> Iterator[K
         elif _alpha_bends(block):
             reason = f"α of {block.name} has a kink, as at a zero coefficient or a tied maximum"
             yield Kink(reason, tensors)
+        elif _meets_a_zero(given, block) and built.factored and built.factored.polar()[1]:
+            # Each partial derivative exists, but the failed branches jump if both move at once.
+            yield Kink("A has a repeated or zero singular value, and acts on a zero", tensors)
         elif block.has_loose_phase:
             yield Kink("a complex eigenvalue of A is zero, and has no phase", tensors)
+
+
+def _meets_a_zero(problem: Problem, block: Block) -> bool:
+    """Whether a trainable x or b that passes through this block is zero."""
+    last = max(i for i, other in enumerate(problem.blocks) if other is block)
+    vectors = [problem.x, *(bias for i, bias in problem.biases.items() if i < last)]
+    return any(vector.requires_grad and not vector.any(-1).all() for vector in vectors)
 
 
 def _alpha_bends(block: Block) -> bool:

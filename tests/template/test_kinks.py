@@ -174,6 +174,8 @@ def gradient_case(rng):
     except NotImplementedError:
         assert before or wrap or transform or not sees_only_y
         return False
+    if op.scale == 0 and not sees_only_y:  # There is no y/λ, so any state would do.
+        return False
     # A trainable zero matrix gets a weight of 1e-7, whose root shows in the failed branches.
     assert_close(value.item(), centre, (1e-6 if sees_only_y else 3e-3) * (1 + abs(centre)))
     moves = {id(t): normal(rng, *t.shape, complex_=t.is_complex()) for t in wanted}
@@ -187,6 +189,15 @@ def gradient_case(rng):
     for side in (1, -1):
         assert any(miss(side * step) <= 5e-3 * (1 + abs(slope)) for step in (1e-5, 1e-4))
     return True
+
+
+def test_a_zero_x_and_a_zero_a_together_have_no_gradient_in_the_failed_branches():
+    x, a = (torch.zeros(shape, dtype=torch.float64, requires_grad=True) for shape in (2, (2, 2)))
+    op = qa.Affine(x, [(a, np.array([0.6, 0.8]))], range(3), weighting="hadamard")
+    tape = qml.tape.QuantumScript([op], [qml.state()])
+    (whole,) = qml.execute([tape], qml.device("default.qubit", wires=3), diff_method="backprop")
+    with pytest.raises(NotImplementedError, match="acts on a zero"):
+        (whole.real @ torch.arange(8.0).double()).backward(retain_graph=True)
 
 
 def test_gradients_match_both_one_sided_differences_or_raise():

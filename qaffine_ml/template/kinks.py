@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from qaffine_ml._interfaces import is_trainable
+from qaffine_ml._tensors import norm
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.circuits.weighting import are_faint
 from qaffine_ml.encodings.block import Block
@@ -52,18 +53,23 @@ def kinks(given: Problem, nudged: Problem, *, stays_unitary: bool) -> Iterator[K
         elif _alpha_bends(block):
             reason = f"α of {block.name} has a kink, as at a zero coefficient or a tied maximum"
             yield Kink(reason, tensors)
-        elif _meets_a_zero(given, block) and built.factored and built.factored.polar()[1]:
-            # Each partial derivative exists, but the failed branches jump if both move at once.
-            yield Kink("A has a repeated or zero singular value, and acts on a zero", tensors)
+        elif built.factored and _gives_a_zero(given, block) and built.factored.polar()[1]:
+            # The failed branches jump there. The block's own guard needs a good branch to see it.
+            yield Kink("A has a repeated or zero singular value, and gives a zero", tensors)
         elif block.has_loose_phase:
             yield Kink("a complex eigenvalue of A is zero, and has no phase", tensors)
 
 
-def _meets_a_zero(problem: Problem, block: Block) -> bool:
-    """Whether a trainable x or b that passes through this block is zero."""
-    last = max(i for i, other in enumerate(problem.blocks) if other is block)
-    vectors = [problem.x, *(bias for i, bias in problem.biases.items() if i < last)]
-    return any(vector.requires_grad and not vector.any(-1).all() for vector in vectors)
+def _gives_a_zero(problem: Problem, block: Block) -> bool:
+    """Whether this block maps its input to zero, or acts on a trainable x or b that is zero."""
+    places = [i for i, other in enumerate(problem.blocks) if other is block]
+    vectors = [problem.x, *(bias for i, bias in problem.biases.items() if i < places[-1])]
+    if any(vector.requires_grad and not vector.any(-1).all() for vector in vectors):
+        return True
+    with torch.no_grad():
+        inputs = list(problem.prefix(places[-1]).trajectory())
+        floor = _STEP * block.alpha
+        return any((norm(block.apply(inputs[i])) < floor * norm(inputs[i])).any() for i in places)
 
 
 def _alpha_bends(block: Block) -> bool:

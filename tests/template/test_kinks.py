@@ -196,8 +196,19 @@ def test_a_zero_x_and_a_zero_a_together_have_no_gradient_in_the_failed_branches(
     op = qa.Affine(x, [(a, np.array([0.6, 0.8]))], range(3), weighting="hadamard")
     tape = qml.tape.QuantumScript([op], [qml.state()])
     (whole,) = qml.execute([tape], qml.device("default.qubit", wires=3), diff_method="backprop")
-    with pytest.raises(NotImplementedError, match="acts on a zero"):
+    with pytest.raises(NotImplementedError, match="gives a zero"):
         (whole.real @ torch.arange(8.0).double()).backward(retain_graph=True)
+
+
+@pytest.mark.parametrize(("weighting", "corner"), [("hadamard", 0.0), ("optimal", 0.7)])
+def test_an_x_that_a_maps_to_zero_has_no_gradient_across_the_branches(weighting, corner):
+    """⟨X⟩ of the ancilla pairs Ax with a failed branch whose sign follows that of det A."""
+    a = torch.tensor([[0, 0], [0, corner]], dtype=torch.float64, requires_grad=True)
+    op = qa.Affine([1.0, 0.0], [(a, None)], range(2), weighting=weighting)
+    tape = qml.tape.QuantumScript([op], [qml.expval(qml.X(0))])
+    (value,) = qml.execute([tape], qml.device("default.qubit", wires=2), diff_method="backprop")
+    with pytest.raises(NotImplementedError):
+        value.backward()
 
 
 def test_gradients_match_both_one_sided_differences_or_raise():

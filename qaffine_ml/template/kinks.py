@@ -5,6 +5,7 @@ repeats, as at A = I. The failed branches hold square roots that start from zero
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -67,9 +68,19 @@ def _gives_a_zero(problem: Problem, block: Block) -> bool:
     if any(vector.requires_grad and not vector.any(-1).all() for vector in vectors):
         return True
     with torch.no_grad():
-        inputs = list(problem.prefix(places[-1]).trajectory())
+        inputs = list(_with_all_rows(problem).prefix(places[-1]).trajectory())
         floor = _STEP * block.alpha
         return any((norm(block.apply(inputs[i])) < floor * norm(inputs[i])).any() for i in places)
+
+
+def _with_all_rows(problem: Problem) -> Problem:
+    """A broadcast preparation holds its batch in its angles, beside a single row of x."""
+    first = problem.steps[0].block
+    if not first.batched:
+        return problem
+    rows = max((gate.batch_size or 1 for gate in first.own_gates()), default=1)
+    # On complex rows the block need not find out whether it is real, which it tests on one row.
+    return replace(problem, x=problem.x.expand(rows, -1).to(torch.complex128))
 
 
 def _alpha_bends(block: Block) -> bool:

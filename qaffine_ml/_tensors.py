@@ -68,6 +68,11 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
     return tensor.numpy(force=True)
 
 
+def is_plain(tensor: Tensor) -> bool:
+    """Whether it has no wrapper of torch.func, which hides values outside autograd functions."""
+    return torch.func.debug_unwrap(tensor) is tensor
+
+
 def same_values(ones: Sequence[Tensor], others: Sequence[Tensor]) -> bool:
     return len(ones) == len(others) and all(
         (one.dtype, one.device) == (other.dtype, other.device) and torch.equal(one, other)

@@ -7,7 +7,7 @@ import torch
 from pennylane.operation import Operator
 from torch import Tensor
 
-from qaffine_ml._tensors import promoted
+from qaffine_ml._tensors import is_plain, promoted
 from qaffine_ml.encodings.block import Block
 from qaffine_ml.encodings.simulation import refuse_new_nans, simulate
 from qaffine_ml.synthesis.lowering import are_real, has_gradient
@@ -49,7 +49,7 @@ class Embedded:
     @property
     def _is_plain(self) -> bool:
         """Under torch.func the rows have no values, so only `_broadcast` can give their gates."""
-        return torch.func.debug_unwrap(self._x) is self._x
+        return is_plain(self._x)
 
     @cached_property
     def _shared_gates(self) -> list[Operator] | None:

@@ -65,8 +65,9 @@ def _factors(backend: Backend, problem: Problem, first: int) -> dict[int, Pair]:
         return dict(enumerate(backend.run(gather(batches)), first))
     pairs: dict[int, Pair] = {}
     for i, stretch in enumerate(problem.stretches()[:-1]):
-        sides = problem.factors(0)
         if i:
             sides = [problem.onwards(pairs[i - 1][0] * pairs[i - 1][1], steps) for steps in stretch]
+        else:
+            sides = problem.factors(0)
         pairs[i] = backend.run(gather([output_batch(backend, side, None) for side in sides]))
     return pairs

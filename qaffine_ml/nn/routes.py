@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from qaffine_ml._tensors import nonzero, norm, precise
+from qaffine_ml._tensors import is_plain, nonzero, norm, precise
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem, tensors_of
 from qaffine_ml.circuits.tiling import noise_scale
@@ -28,7 +28,7 @@ def choose_route(settings: Settings, problem: Problem) -> Route:
         return emulated
     if method == "closed-form":
         return measured_forward
-    if method == "best" and backend.exact and _are_plain(problem.tensors()):
+    if method == "best" and backend.exact and all(map(is_plain, problem.tensors())):
         if problem.embedding is not None and problem.amplification is None:
             return measured_on_states
         if _response_serves(settings, problem):
@@ -124,11 +124,6 @@ def _response_serves(settings: Settings, problem: Problem) -> bool:
 
 def _wants_plain_y(settings: Settings, problem: Problem) -> bool:
     return settings.readout.signed and problem.amplification is None and problem.tile is None
-
-
-def _are_plain(tensors: list[Tensor]) -> bool:
-    """Under torch.func they are not, and only an autograd function sees their values."""
-    return all(torch.func.debug_unwrap(tensor) is tensor for tensor in tensors)
 
 
 def _carrying(value: Tensor, surrogate: Tensor) -> Tensor:

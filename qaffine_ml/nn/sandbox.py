@@ -19,6 +19,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
+from qaffine_ml._tensors import is_plain
 from qaffine_ml.nn.settings import Settings
 
 # How many plain objects deep a module's state is followed: enough for a cache and its layers.
@@ -105,18 +106,14 @@ class _Swapper:
         if nn.parameter.is_lazy(tensor):
             lazy: Any = type(tensor)
             return lazy(tensor.requires_grad, tensor.device, tensor.dtype)
-        if self.keeps_views and type(tensor) is Tensor and _is_plain(tensor):
+        is_constant = type(tensor) is Tensor and not tensor.requires_grad and is_plain(tensor)
+        if self.keeps_views and is_constant:
             return copy.deepcopy(tensor, self._storages)
         if self._connected or not tensor.requires_grad:
             return tensor.clone()
         if isinstance(tensor, nn.Parameter):
             return nn.Parameter(tensor.detach().clone())
         return tensor.detach().requires_grad_().clone()
-
-
-def _is_plain(tensor: Tensor) -> bool:
-    """Whether it has no gradient, and no wrapper of torch.func."""
-    return not tensor.requires_grad and torch.func.debug_unwrap(tensor) is tensor
 
 
 def _holds_state(value: Any) -> bool:

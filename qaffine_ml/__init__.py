@@ -7,7 +7,7 @@ from qaffine_ml._limits import limits
 from qaffine_ml.analysis.penalty import success_penalty
 from qaffine_ml.analysis.pictures import draw, plot_estimate
 from qaffine_ml.analysis.resources import Resources, resources
-from qaffine_ml.devices.budget import Budget, BudgetExceededError
+from qaffine_ml.devices.jobs.budget import Budget, BudgetExceededError
 from qaffine_ml.encodings.ansatz import AnsatzEncoding
 from qaffine_ml.encodings.banded import BandedEncoding
 from qaffine_ml.encodings.base import Encoding

@@ -4,8 +4,9 @@ import cmath
 from collections.abc import Collection
 from numbers import Integral
 
-import torch
 from torch import Tensor
+
+from qaffine_ml._torch_private import unwrapped
 
 
 def check_choice(name: str, value: object, choices: Collection[str | None]) -> None:
@@ -25,7 +26,7 @@ def check_count(name: str, value: object, minimum: int = 1) -> int:
 def is_finite(tensor: Tensor) -> bool:
     # Looking through the wrappers of torch.func lets this run under vmap; nothing is computed
     # from the result. One sum is the fast path, and can only raise a false alarm.
-    plain = torch.func.debug_unwrap(tensor).detach()
+    plain = unwrapped(tensor).detach()
     return plain.is_meta or cmath.isfinite(plain.sum().item()) or bool(plain.isfinite().all())
 
 

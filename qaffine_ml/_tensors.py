@@ -12,6 +12,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from qaffine_ml._torch_private import unwrapped
+
 
 def qubits_for(size: int) -> int:
     """The qubits that hold `size` amplitudes: at least one."""
@@ -70,7 +72,7 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
 
 def is_plain(tensor: Tensor) -> bool:
     """Whether it has no wrapper of torch.func, which hides values outside autograd functions."""
-    return torch.func.debug_unwrap(tensor) is tensor
+    return unwrapped(tensor) is tensor
 
 
 def same_values(ones: Sequence[Tensor], others: Sequence[Tensor]) -> bool:
@@ -100,7 +102,7 @@ def norm(tensor: Tensor) -> Tensor:
     if not plain.numel():
         return plain
     if plain.dtype.itemsize >= 4 and not torch.compiler.is_exporting():
-        least, most = map(float, torch.func.debug_unwrap(plain).detach().aminmax())
+        least, most = map(float, unwrapped(plain).detach().aminmax())
         if 1e-15 < least <= most < 1e15:
             return plain
     largest = nonzero(tensor.detach().abs().amax(-1, keepdim=True))

@@ -17,8 +17,8 @@ from qiskit_ibm_runtime import (
 )
 from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
 
-from qaffine_ml.devices.chips.stack import Stack
-from qaffine_ml.synthesis.line import line_step
+from qaffine_ml.devices.providers.ibm.line import line_step
+from qaffine_ml.devices.providers.ibm.stack import Stack
 
 
 @functools.cache

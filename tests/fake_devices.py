@@ -9,8 +9,8 @@ from pennylane.devices.modifiers import simulator_tracking
 from pennylane.exceptions import DeviceError
 from scipy.sparse.csgraph import connected_components
 
-from qaffine_ml.devices.base import DONE, Limits, Size, Ticket
-from qaffine_ml.devices.gates import GateDevice
+from qaffine_ml.devices.base import DONE, DeviceLimits, Size, Ticket
+from qaffine_ml.devices.gates.device import GateDevice
 from qaffine_ml.devices.opening import provider
 
 
@@ -89,7 +89,7 @@ class Service:
     """
 
     def __init__(self, folder, **limits):
-        self.folder, self.limits = folder, Limits(**limits)
+        self.folder, self.limits = folder, DeviceLimits(**limits)
         self.sent, self.log, self.polls, self.ends = [], [], [], {}
         folder.mkdir(exist_ok=True)
 

@@ -11,7 +11,7 @@ import qaffine_ml as qa
 
 PUBLIC = Path(__file__).with_name("fixtures") / "interface.txt"
 LAYERS = ["analysis", "template", "nn", "cost", "gradients", "readout", "devices"]
-LAYERS += ["circuits", "encodings", "synthesis"]
+LAYERS += ["circuits", "encodings", "blocks", "synthesis"]
 
 
 def signature(function):

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from qaffine_ml._queuing import without_queuing
 from qaffine_ml._tensors import nonzero, norm, precise
 from qaffine_ml.circuits.circuit import Circuit
 from qaffine_ml.circuits.experiment import Experiment
@@ -15,8 +16,8 @@ from qaffine_ml.cost import counting
 from qaffine_ml.cost.backward import price_backward
 from qaffine_ml.cost.pricing import Quote
 from qaffine_ml.cost.sizes import largest_circuits
-from qaffine_ml.devices.backend import Backend, off_the_record
-from qaffine_ml.devices.budget import Bill
+from qaffine_ml.devices.backend import Backend
+from qaffine_ml.devices.jobs.budget import Bill
 from qaffine_ml.nn.routes import choose_route, measured, measured_on_states
 from qaffine_ml.nn.tracing import Traced, trace
 from qaffine_ml.readout.amplitudes import AMPLITUDES
@@ -34,22 +35,22 @@ class Entry:
 
     @cached_property
     def circuits(self) -> list[Circuit]:
-        with off_the_record():
+        with without_queuing():
             return largest_circuits(self.experiments)
 
     @cached_property
     def cnots(self) -> int:
-        with off_the_record():
+        with without_queuing():
             return max(map(counting.cnots, self.circuits), default=0)
 
     @cached_property
     def depth(self) -> int:
-        with off_the_record():
+        with without_queuing():
             return max(map(counting.depth, self.circuits), default=0)
 
     @cached_property
     def success_probability(self) -> float:
-        with off_the_record():
+        with without_queuing():
             return min(float(quote.success_probability().min()) for quote in self.quotes)
 
 
@@ -68,13 +69,13 @@ def entries_of(
                 "backward=True is for torch modules. The gradient of an Affine costs what its "
                 "QNode's diff_method does: see qml.specs."
             )
-        with off_the_record():
+        with without_queuing():
             return [_template_entry(model)]
     with torch.inference_mode(False), torch.set_grad_enabled(backward):
         calls = trace(model, inputs, keywords, backward=backward)
     names = {module: name for name, module in model.named_modules()}
     entries = {c.module: Entry(names.get(c.module) or type(c.module).__name__) for c in calls}
-    with off_the_record(), torch.no_grad():
+    with without_queuing(), torch.no_grad():
         after_noise = False
         for call in calls:
             _add(entries[call.module], call, after_noise=after_noise)
@@ -112,5 +113,5 @@ def _filled(rows: Tensor) -> Tensor:
 def _template_entry(op: Affine) -> Entry:
     experiments = [as_experiment(op, row) for row in range(op.batch_size or 1)]
     backend = Backend("emulator")
-    quotes = [Quote(backend, AMPLITUDES, e.problem, given=e.plans) for e in experiments]
+    quotes = [Quote(backend, AMPLITUDES, e.problem, given=e.schedules) for e in experiments]
     return Entry("Affine", quotes, experiments, Bill(circuits=len(experiments), jobs=1))

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from qaffine_ml._queuing import without_queuing
 from qaffine_ml._tensors import norm
 from qaffine_ml.circuits.tiling import noise_scale
-from qaffine_ml.devices.backend import off_the_record
 from qaffine_ml.nn.tracing import trace
 
 
@@ -35,7 +35,7 @@ def success_penalty(model: nn.Module, x: Any = None, *inputs: Any, **keywords: A
     penalties = []
     for call in trace(model, (x, *inputs), keywords, connected=True):
         problem = call.problem.in_precision(torch.float32)
-        with off_the_record():
+        with without_queuing():
             length, scale = norm(problem.output()), noise_scale(problem)
         # A row that is exactly zero counts as very unlikely, and one with nothing to load as free.
         floor = torch.finfo(scale.dtype).eps * scale + (scale == 0)

@@ -6,10 +6,10 @@ import numpy as np
 import pennylane as qml
 from torch import Tensor, nn
 
+from qaffine_ml._queuing import without_queuing
 from qaffine_ml._tensors import as_tensor, precise, to_numpy
 from qaffine_ml.analysis.entries import entries_of
 from qaffine_ml.circuits.forms import as_gates, gate_stages
-from qaffine_ml.devices.backend import off_the_record
 from qaffine_ml.readout.base import Estimate
 from qaffine_ml.template.affine import Affine
 
@@ -48,7 +48,7 @@ def draw(
         if not entry.experiments:
             drawings.append(f"{entry.name}\nno circuit: every tile has nothing to multiply")
             continue
-        with off_the_record():
+        with without_queuing():
             circuit = entry.experiments[0].circuit(0)
             ops = (
                 as_gates(circuit)

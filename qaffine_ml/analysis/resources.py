@@ -8,9 +8,9 @@ from typing import Any
 from torch import nn
 
 from qaffine_ml._limits import LimitError
+from qaffine_ml._queuing import without_queuing
 from qaffine_ml.analysis.entries import Entry, entries_of
 from qaffine_ml.cost.counting import step_calls
-from qaffine_ml.devices.backend import off_the_record
 from qaffine_ml.template.affine import Affine
 
 _COUNTS = ("qubits", "cnots", "depth", "step_calls", "circuits", "shots", "jobs")
@@ -84,7 +84,7 @@ class Resources:
         ):
             raise ValueError(f"error must be a positive number; got {error!r}.")
         quotes = [quote for entry in self._entries for quote in entry.quotes]
-        with off_the_record():
+        with without_queuing():
             return max(1, *(quote.shots_for(error) for quote in quotes))
 
     def __repr__(self) -> str:

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import pennylane as qml
 from pennylane.operation import Operator
 
+from qaffine_ml.blocks.block import Block
 from qaffine_ml.circuits.circuit import Stage
-from qaffine_ml.encodings.block import Block
 
 
 @dataclass(frozen=True)

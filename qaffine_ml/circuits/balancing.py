@@ -19,10 +19,10 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from qaffine_ml._tensors import norm, to_numpy
+from qaffine_ml.blocks.block import Block
 from qaffine_ml.circuits.problem import Problem, Step
 from qaffine_ml.circuits.scale_bound import Factor, ScaleBound, Term
-from qaffine_ml.encodings.block import Block
-from qaffine_ml.encodings.units import in_units, takes_units
+from qaffine_ml.circuits.units import in_units, takes_units
 
 # Where the units of a position are in the vector of all units. `None` keeps the user's.
 Place = tuple[int, int] | None

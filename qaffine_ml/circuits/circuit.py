@@ -9,8 +9,8 @@ import numpy as np
 from pennylane.operation import Operator
 from torch import Tensor
 
+from qaffine_ml.blocks.block import Block
 from qaffine_ml.circuits.rounds import Rounds
-from qaffine_ml.encodings.block import Block
 from qaffine_ml.synthesis.lowering import inverse, lower
 
 Maker = Callable[[], list[Operator]]

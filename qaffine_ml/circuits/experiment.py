@@ -11,14 +11,14 @@ from pennylane.operation import Operator
 from torch import Tensor
 
 from qaffine_ml._tensors import nonzero, norm, promoted, squared
+from qaffine_ml.blocks.simulation import rotated
 from qaffine_ml.circuits.amplification import Final
 from qaffine_ml.circuits.builder import build
 from qaffine_ml.circuits.circuit import BlockStage, Circuit, Stage
 from qaffine_ml.circuits.interleaved import Interleaved
 from qaffine_ml.circuits.problem import Problem
-from qaffine_ml.encodings.simulation import rotated
 
-Plan = Final | Interleaved
+Schedule = Final | Interleaved
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Experiment:
         shots: For each circuit, or `None` for an exact reply.
         probe: The vector u for each row, if signs are wanted.
         basis: A Pauli word to measure the output in; empty for the plain outcomes.
-        plans: The amplification of each row, if any.
+        schedules: The amplification of each row, if any.
         variants: For a single step with a probe: other gates for its block, on the wires of one
             row's circuit. Each row runs each of them in turn, and only the probe is measured.
         like: For a calibration, the experiment on whose qubits and gates it must run.
@@ -43,7 +43,7 @@ class Experiment:
     shots: int | None = None
     probe: Tensor | None = None
     basis: str = ""
-    plans: Sequence[Plan] | None = None
+    schedules: Sequence[Schedule] | None = None
     variants: Sequence[Stage] = ()
     like: "Experiment | None" = None
     wants: Literal["frequencies", "output", "response"] = "frequencies"
@@ -61,10 +61,10 @@ class Experiment:
     def circuit(self, row: int) -> Circuit:
         """That of one row, with the problem's own block."""
         problem, probe = self.problem.row(row), self._probe(row)
-        if self.plans is None:
+        if self.schedules is None:
             circuit = build(problem, probe=probe)
         else:
-            circuit = self.plans[row].circuit(problem, probe)
+            circuit = self.schedules[row].circuit(problem, probe)
         return replace(circuit, basis=self.basis)
 
     def scale(self) -> Tensor:
@@ -82,9 +82,11 @@ class Experiment:
         """The reply of a perfect device, in closed form."""
         if self.wants == "output":
             return self.problem.output()
-        if self.plans is None:
+        if self.schedules is None:
             return self.frequencies(self.problem.output(), self.scale())
-        models = [p.model(self.problem.row(r), self._probe(r)) for r, p in enumerate(self.plans)]
+        models = [
+            p.model(self.problem.row(r), self._probe(r)) for r, p in enumerate(self.schedules)
+        ]
         y = torch.cat(promoted(*(row for row, _ in models)))
         return self.frequencies(y, y.real.new_tensor([scale for _, scale in models]))
 

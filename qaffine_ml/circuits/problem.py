@@ -10,9 +10,9 @@ from torch import Tensor
 
 from qaffine_ml._checks import is_finite
 from qaffine_ml._tensors import norm
-from qaffine_ml.encodings.block import Block
-from qaffine_ml.encodings.features import Embedded
-from qaffine_ml.encodings.gated import Gated
+from qaffine_ml.blocks.block import Block
+from qaffine_ml.blocks.features import Embedded
+from qaffine_ml.blocks.gated import Gated
 
 WEIGHTINGS = ("optimal", "hadamard")
 
@@ -135,7 +135,7 @@ class Problem:
         """All that a gradient can be asked of: x, then `tensors_of` the steps."""
         return [self.x, *tensors_of(self.steps)]
 
-    def around(self, tensors: Iterable[Tensor]) -> "Problem":
+    def with_parameters(self, tensors: Iterable[Tensor]) -> "Problem":
         """The same problem around other values, given in the order of `tensors`."""
         x, *rest = tensors
         return replace(self, x=x, steps=with_tensors(self.steps, rest))
@@ -143,7 +143,9 @@ class Problem:
     def in_precision(self, dtype: torch.dtype, device: str | None = None) -> "Problem":
         """In at least this precision, with its gradients."""
         tensors = self.tensors()
-        return self.around(t.to(device, torch.promote_types(t.dtype, dtype)) for t in tensors)
+        return self.with_parameters(
+            t.to(device, torch.promote_types(t.dtype, dtype)) for t in tensors
+        )
 
     def row(self, index: int) -> "Problem":
         """One row alone, with any embedding as a first step from |0…0⟩."""
@@ -236,7 +238,7 @@ def with_tensors(steps: Sequence[Step], tensors: Iterable[Tensor]) -> tuple[Step
     """The same steps around other values, given in the order of `tensors_of`."""
     values = iter(tensors)
     blocks = {
-        id(block): block.bound({name: next(values) for name in block.parameters})
+        id(block): block.with_parameters({name: next(values) for name in block.parameters})
         for block in _blocks_of(steps)
     }
     biases = {id(bias): next(values) for bias in _distinct(step.bias for step in steps)}

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from qaffine_ml._tensors import norm, padded, promoted
 from qaffine_ml.circuits.problem import Problem, Step
-from qaffine_ml.encodings.tiles import Grid, grid_of
+from qaffine_ml.encodings.dense.tiles import Grid, grid_of
 
 
 @dataclass(frozen=True, eq=False)

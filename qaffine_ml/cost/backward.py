@@ -10,8 +10,8 @@ from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch
-from qaffine_ml.devices.budget import Bill
-from qaffine_ml.devices.dispatch import price
+from qaffine_ml.devices.jobs.budget import Bill
+from qaffine_ml.devices.jobs.dispatch import price
 from qaffine_ml.gradients.pullback import pullback
 
 T = TypeVar("T")

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from qaffine_ml._tensors import squared
 from qaffine_ml.circuits.circuit import Circuit
-from qaffine_ml.circuits.experiment import Experiment, Plan
+from qaffine_ml.circuits.experiment import Experiment, Schedule
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.circuits.tiling import Tiling
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch
-from qaffine_ml.devices.budget import Bill
-from qaffine_ml.devices.dispatch import price
+from qaffine_ml.devices.jobs.budget import Bill
+from qaffine_ml.devices.jobs.dispatch import price
 from qaffine_ml.readout.base import Readout, success_of
 from qaffine_ml.readout.forward import main_batch
 from qaffine_ml.readout.pilot import PILOT_SHARE, Pilot, known_pilot, pilot_batch, pilot_stops
@@ -41,13 +41,13 @@ class _Perfect(Backend):
 @dataclass(frozen=True)
 class Quote:
     """One call of one layer. The closed form stands in for the answer of any pilot run, unless the
-    plans of amplification are `given`."""
+    schedules of amplification are `given`."""
 
     backend: Backend
     readout: Readout
     problem: Problem
     signed: bool = False
-    given: Sequence[Plan] | None = None
+    given: Sequence[Schedule] | None = None
 
     def bill(self) -> Bill:
         """What the call sends, after the user's transforms."""
@@ -60,7 +60,7 @@ class Quote:
         """Those of the rows, as a device that takes gates would get them."""
         backend = self.backend
         if (backend.exact or backend.is_closed_form) and self.problem.tile is None:
-            return [Experiment(self.problem, plans=self._plans)]
+            return [Experiment(self.problem, schedules=self._schedules)]
         return self._main(backend).items
 
     def for_export(self) -> list[Circuit]:
@@ -69,8 +69,8 @@ class Quote:
 
     def success_probability(self) -> Tensor:
         """For each row, that every ancilla reads 0, with any amplification."""
-        if self._plans is not None:
-            return Experiment(self.problem, plans=self._plans).ideal().sum(1).clamp(max=1)
+        if self._schedules is not None:
+            return Experiment(self.problem, schedules=self._schedules).ideal().sum(1).clamp(max=1)
         if self.problem.tile is None:
             return _success(self.problem)
         tiling = Tiling(self.problem)
@@ -100,10 +100,10 @@ class Quote:
         return known_pilot([stop.output() for stop in pilot_stops(self.problem)])
 
     @cached_property
-    def _plans(self) -> Sequence[Plan] | None:
+    def _schedules(self) -> Sequence[Schedule] | None:
         if self.given is not None:
             return self.given
-        return None if self._pilot is None else self._pilot.plans(self.problem)
+        return None if self._pilot is None else self._pilot.schedules(self.problem)
 
     def _main(self, backend: Backend) -> Batch[Any]:
         return main_batch(backend, self.readout, self.problem, self._pilot, signed=self.signed)

@@ -14,7 +14,7 @@ def largest_circuits(experiments: Sequence[Experiment]) -> list[Circuit]:
     fullest: dict[Hashable, tuple[int, Experiment, int]] = {}
     for experiment in experiments:
         problem = experiment.problem
-        if experiment.plans is not None or problem.embedding is not None:
+        if experiment.schedules is not None or problem.embedding is not None:
             circuits += replace(experiment, variants=experiment.variants[:1]).circuits()
             continue
         score, row = map(int, problem.fullness().max(0))

@@ -2,39 +2,27 @@
 
 import copy
 import os
-import threading
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
-import pennylane as qml
 from torch import Tensor
 
 from qaffine_ml._checks import check_choice, check_count
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.devices.base import Device, Options
 from qaffine_ml.devices.batch import Batch
-from qaffine_ml.devices.budget import Bill, Budget, charge
-from qaffine_ml.devices.dispatch import send
-from qaffine_ml.devices.emulator import Emulator
+from qaffine_ml.devices.gates.tapes import Transform
+from qaffine_ml.devices.jobs.budget import Bill, Budget, charge
+from qaffine_ml.devices.jobs.dispatch import send
 from qaffine_ml.devices.jobs.progress import Progress
+from qaffine_ml.devices.jobs.seeds import SeedStream
 from qaffine_ml.devices.jobs.splitting import repeats
 from qaffine_ml.devices.journal.file import Journal
 from qaffine_ml.devices.opening import open_device
-from qaffine_ml.devices.seeds import SeedStream
-from qaffine_ml.devices.simulator import Simulator
-from qaffine_ml.devices.tapes import Transform
+from qaffine_ml.devices.simulators.emulator import Emulator
+from qaffine_ml.devices.simulators.statevector import Simulator
 
 T = TypeVar("T")
-
-_LOCK = threading.RLock()
-
-
-@contextmanager
-def off_the_record() -> Iterator[None]:
-    """One thread at a time, outside any QNode: devices and PennyLane's queue are shared state."""
-    with _LOCK, qml.QueuingManager.stop_recording():
-        yield
 
 
 class Backend:

@@ -10,8 +10,8 @@ from torch import Tensor
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.batch import Batch
+from qaffine_ml.devices.gates.tapes import Transform
 from qaffine_ml.devices.journal.file import Journal
-from qaffine_ml.devices.tapes import Transform
 
 # Each call gives a new seed, or `None` where the device is to keep to its own.
 Seeds = Callable[[], int | None]
@@ -32,7 +32,7 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Limits:
+class DeviceLimits:
     """What a device takes. `None` is no limit. A batch is split into jobs to keep to them.
 
     Attributes:
@@ -67,6 +67,13 @@ class Size(NamedTuple):
     bytes: int = 0
 
 
+class Timing(NamedTuple):
+    """The seconds that a provider bills: once for each job, and for each shot of each circuit."""
+
+    job: float
+    shot: float
+
+
 class Ticket(NamedTuple):
     """A job that has been sent: the provider's id for it, if any, and what `fetch` needs."""
 
@@ -94,7 +101,7 @@ class Device(ABC):
     """
 
     name: str
-    limits = Limits()
+    limits = DeviceLimits()
     exact = False
     needs_shots = True
     own_shots: int | None = None
@@ -140,6 +147,36 @@ class Device(ABC):
     def is_passing(self, error: Exception) -> bool:
         """Whether `state`, `fetch` or `recover` is worth repeating after this error."""
         return isinstance(error, ConnectionError | TimeoutError)
+
+    def never_sent(self, error: Exception) -> bool:
+        """Whether this error of `submit` came before the job left the machine, so it is free."""
+        return False
+
+    def executed_shots(self, shots: int) -> int:
+        """The shots that a circuit really runs when `shots` are asked for.
+
+        Asking for the result gives that same number.
+        """
+        return shots
+
+    def timing(self, experiments: Sequence[Experiment]) -> Timing | None:
+        """An estimate for the circuits of these experiments, if the device states its times."""
+        return None
+
+    def submit_capped(
+        self, circuits: Sequence[Any], shots: int | None, seeds: Seeds, seconds: float
+    ) -> Ticket:
+        """`submit`, with the provider told to stop the job after this many billed seconds."""
+        return self.submit(circuits, shots, seeds)
+
+    def usage(self, ticket: Ticket) -> float | None:
+        """The seconds that the provider billed for a job that has ended, if it reports them."""
+        return None
+
+    def fidelities(self, experiment: Experiment) -> Sequence[float]:
+        """For each group of qubits that runs the experiment, the probability that a circuit has
+        no error there, by the error rates that the device reports."""
+        return [1.0]
 
     def billed(self, circuits: Sequence[Any]) -> int:
         """How many circuits of the bill these accepted ones stand for."""

@@ -5,11 +5,11 @@ import importlib
 import pkgutil
 from typing import Any, TypeVar
 
-from qaffine_ml.devices import providers
+from qaffine_ml.devices import providers, simulators
 from qaffine_ml.devices.base import Device, Options
-from qaffine_ml.devices.emulator import Emulator
-from qaffine_ml.devices.plugin import Plugin
-from qaffine_ml.devices.simulator import Simulator
+from qaffine_ml.devices.gates.plugin import Plugin
+from qaffine_ml.devices.simulators.emulator import Emulator
+from qaffine_ml.devices.simulators.statevector import Simulator
 
 Kind = TypeVar("Kind", bound=type[Device])
 
@@ -36,5 +36,7 @@ def open_device(source: Any, options: Options) -> Device:
 
 @functools.cache
 def _import_providers() -> None:
-    for module in pkgutil.iter_modules(providers.__path__):
-        importlib.import_module(f"{providers.__name__}.{module.name}")
+    for folder in (simulators, providers):
+        for module in pkgutil.iter_modules(folder.__path__):
+            entry = f"{module.name}.device" if module.name == "ibm" else module.name
+            importlib.import_module(f"{folder.__name__}.{entry}")

@@ -8,8 +8,8 @@ from pennylane.operation import Operator
 from torch import Tensor
 
 from qaffine_ml._tensors import qubits_for
+from qaffine_ml.blocks.block import Block, block_of
 from qaffine_ml.encodings.base import Encoding
-from qaffine_ml.encodings.block import Block, block_of
 from qaffine_ml.encodings.diagonal import vector_length
 from qaffine_ml.encodings.unitary import corner_shape, phase_gate, rotation_layers
 from qaffine_ml.synthesis.block import queued_as_made

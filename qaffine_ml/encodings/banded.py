@@ -11,7 +11,7 @@ from torch import Tensor
 
 from qaffine_ml._checks import check_count
 from qaffine_ml._tensors import qubits_for
-from qaffine_ml.encodings.block import block_of
+from qaffine_ml.blocks.block import block_of
 from qaffine_ml.encodings.combination import CombinationBlock
 from qaffine_ml.encodings.diagonal import vector_length
 from qaffine_ml.encodings.entrywise import Entrywise

@@ -12,7 +12,7 @@ from torch import Tensor
 from qaffine_ml._checks import check_count
 from qaffine_ml._interfaces import is_trainable
 from qaffine_ml._tensors import as_tensor, gathered, precise
-from qaffine_ml.encodings.block import Block, block_of, rebound
+from qaffine_ml.blocks.block import Block, block_of, with_parameters
 from qaffine_ml.synthesis.lowering import inverse
 from qaffine_ml.synthesis.multiplexers import Wires
 
@@ -75,7 +75,7 @@ class Encoding(ABC):
         """A as a dense tensor, computed classically: for checks and for small sizes."""
         values = {name: precise(as_tensor(name, p)) for name, p in self.parameters.items()}
         with qml.QueuingManager.stop_recording():
-            block = block_of(rebound(self, values))
+            block = block_of(with_parameters(self, values))
             return block.apply(torch.eye(self.shape[1], dtype=torch.float64)).T
 
 
@@ -93,7 +93,7 @@ class _Adjoint(Encoding):
             return block_of(self).unflagged(ancilla_wires, data_wires, None)
 
     def adjoint(self) -> Encoding:
-        return rebound(self._base, self.parameters)
+        return with_parameters(self._base, self.parameters)
 
 
 class _AdjointBlock(Block):

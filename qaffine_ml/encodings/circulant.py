@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.fft import fft, ifft
 
 from qaffine_ml._tensors import padded, qubits_for, to_numpy
-from qaffine_ml.encodings.block import block_of
+from qaffine_ml.blocks.block import block_of
 from qaffine_ml.encodings.diagonal import damping_gates, phaseless, vector_length
 from qaffine_ml.encodings.entrywise import Entrywise, EntrywiseBlock
 from qaffine_ml.synthesis.adders import fourier_gates

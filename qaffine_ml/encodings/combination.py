@@ -62,15 +62,15 @@ class CombinationBlock(EntrywiseBlock):
     def least_alpha(self) -> Tensor:
         return abs(self.entries).sum()
 
-    def bound(self, parameters: Mapping[str, Tensor]) -> Self:
-        twin = super().bound(parameters)
+    def with_parameters(self, parameters: Mapping[str, Tensor]) -> Self:
+        twin = super().with_parameters(parameters)
         twin.holds_left = self.holds_left
         return twin
 
     def regular(self) -> Self:
         # A is linear, so any values give the gradient. Equal ones give it with the least noise.
         equal = {name: torch.ones_like(value) for name, value in self.parameters.items()}
-        twin = self.bound(equal)
+        twin = self.with_parameters(equal)
         twin.floor, twin.holds_left = 0.0, True
         return twin
 

@@ -10,7 +10,7 @@ from pennylane.operation import Operator
 from torch import Tensor
 
 from qaffine_ml._tensors import as_tensor, nonzero, padded, to_numpy
-from qaffine_ml.encodings.block import block_of
+from qaffine_ml.blocks.block import block_of
 from qaffine_ml.encodings.entrywise import Entrywise, EntrywiseBlock
 from qaffine_ml.synthesis.matrices import damping, where_zero
 from qaffine_ml.synthesis.multiplexers import Wires, multiplexer

@@ -9,8 +9,8 @@ import torch
 from pennylane.operation import Operator
 from torch import Tensor
 
+from qaffine_ml.blocks.block import Block, block_of
 from qaffine_ml.encodings.base import Encoding
-from qaffine_ml.encodings.block import Block, block_of
 from qaffine_ml.synthesis.block import queued
 from qaffine_ml.synthesis.multiplexers import Wires
 
@@ -52,13 +52,13 @@ class EntrywiseBlock(Block, ABC):
     def is_complex(self) -> bool:
         return self.entries.is_complex()
 
-    def bound(self, parameters: Mapping[str, Tensor]) -> Self:
-        twin = super().bound(parameters)
+    def with_parameters(self, parameters: Mapping[str, Tensor]) -> Self:
+        twin = super().with_parameters(parameters)
         twin.floor = self.floor
         return twin
 
     def loosened(self, alpha: float) -> Self:
-        twin = self.cached(("loosened", alpha), lambda: self.bound(self.parameters))
+        twin = self.cached(("loosened", alpha), lambda: self.with_parameters(self.parameters))
         twin.floor = max(alpha, self.floor)
         return twin
 

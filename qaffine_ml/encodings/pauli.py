@@ -15,7 +15,7 @@ from torch import Tensor
 
 from qaffine_ml._interfaces import is_trainable
 from qaffine_ml._tensors import qubits_for
-from qaffine_ml.encodings.block import block_of, rebound
+from qaffine_ml.blocks.block import block_of, with_parameters
 from qaffine_ml.encodings.combination import CombinationBlock
 from qaffine_ml.encodings.entrywise import Entrywise
 from qaffine_ml.synthesis.logic import basis_gates, bits, rotate_on, rotation_cnots
@@ -210,6 +210,6 @@ def label_order(label: Any) -> float:
 
 
 def _with(encoding: PauliEncoding, coefficients: Any) -> PauliEncoding:
-    twin = rebound(encoding, {"coefficients": coefficients})
+    twin = with_parameters(encoding, {"coefficients": coefficients})
     assert isinstance(twin, PauliEncoding)
     return twin

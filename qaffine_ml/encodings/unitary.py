@@ -7,8 +7,8 @@ from pennylane.operation import Operator
 from torch import Tensor
 
 from qaffine_ml._tensors import as_tensor, qubits_for
+from qaffine_ml.blocks.block import Block, block_of
 from qaffine_ml.encodings.base import Encoding
-from qaffine_ml.encodings.block import Block, block_of
 from qaffine_ml.synthesis.block import queued_as_made
 from qaffine_ml.synthesis.multiplexers import Wires, gate_angles
 

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from qaffine_ml.blocks.block import Block
 from qaffine_ml.circuits.problem import Problem, Step
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, gather
-from qaffine_ml.encodings.block import Block
 from qaffine_ml.gradients.methods import angle_method, uses_gates
 from qaffine_ml.gradients.overlaps import Overlap, differentiated, shifted
 from qaffine_ml.readout.amplitudes import AMPLITUDES

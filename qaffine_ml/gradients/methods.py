@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from qaffine_ml._checks import check_choice
+from qaffine_ml.blocks.block import Block
 from qaffine_ml.devices.backend import Backend
-from qaffine_ml.encodings.block import Block
 
 PENNYLANE_METHODS = ("parameter-shift", "adjoint", "backprop")
 METHODS = ("best", "transpose", "closed-form", *PENNYLANE_METHODS)

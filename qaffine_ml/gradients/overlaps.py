@@ -16,13 +16,13 @@ from pennylane.tape import QuantumScript
 from torch import Tensor
 
 from qaffine_ml._tensors import nonzero, norm, promoted, with_slopes
+from qaffine_ml.blocks.block import Block
+from qaffine_ml.blocks.simulation import check_gradient
 from qaffine_ml.circuits.circuit import BlockStage, Stage
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem, Step
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, single
-from qaffine_ml.encodings.block import Block
-from qaffine_ml.encodings.simulation import check_gradient
 from qaffine_ml.synthesis.lowering import detached, has_gradient
 
 # The probe interferes one copy of the gate with none, so a controlled rotation shows only the
@@ -43,7 +43,7 @@ class Overlap:
     ) -> None:
         block = block.regular()
         self._leaves = {name: block.parameters[name].clone().requires_grad_() for name in wanted}
-        self._live = block.bound({**block.parameters, **self._leaves})
+        self._live = block.with_parameters({**block.parameters, **self._leaves})
         self._alpha = float(block.alpha)
         if not self._alpha > 0:
             raise ValueError(

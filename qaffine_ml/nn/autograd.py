@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from qaffine_ml._checks import is_finite
+from qaffine_ml._queuing import without_queuing
 from qaffine_ml.circuits.problem import Problem
-from qaffine_ml.devices.backend import off_the_record
 from qaffine_ml.gradients.pullback import pullback
 from qaffine_ml.nn.settings import Settings
 from qaffine_ml.readout.forward import output_batch
@@ -40,7 +40,7 @@ class Forward(SliceBySlice):
     def forward(
         settings: Settings, problem: Problem, signed: bool, *tensors: Tensor
     ) -> tuple[Tensor | None, ...]:
-        with off_the_record():
+        with without_queuing():
             problem = settings.fixed(problem, tensors)
             estimate, y = settings.measure(problem, signed=signed)
         # Copies, since the caller may change them and activation checkpointing needs them again.
@@ -73,7 +73,7 @@ class ExactOutput(Forward):
         settings: Settings, problem: Problem, signed: bool, *tensors: Tensor
     ) -> tuple[Tensor | None, ...]:
         backend = settings.backend
-        with off_the_record():
+        with without_queuing():
             problem = settings.fixed(problem, tensors)
             backend.device.check(problem)
             return (backend.run(output_batch(backend, problem, None)).clone(),)
@@ -102,7 +102,7 @@ class _Backward(SliceBySlice):
                 torch.full_like(t, torch.nan) if i in wanted else None
                 for i, t in enumerate(tensors)
             )
-        with off_the_record():
+        with without_queuing():
             problem = settings.fixed(problem, tensors)
             ids = [id(tensor) for tensor in problem.tensors()]
             grads = pullback(

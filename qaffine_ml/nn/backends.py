@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 from torch import nn
 
 from qaffine_ml.devices.backend import Backend
-from qaffine_ml.devices.budget import Budget
-from qaffine_ml.devices.tapes import Transform
+from qaffine_ml.devices.gates.tapes import Transform
+from qaffine_ml.devices.jobs.budget import Budget
 from qaffine_ml.nn.guard import guard
 from qaffine_ml.nn.module import QuantumModule, check_settings, configure, settings_of
 from qaffine_ml.nn.settings import read_tile

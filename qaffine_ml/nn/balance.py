@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from qaffine_ml._checks import is_finite
+from qaffine_ml._queuing import without_queuing
 from qaffine_ml.circuits.balancing import balanced, can_balance, choose_units
 from qaffine_ml.circuits.problem import Problem, Step, tensors_of
-from qaffine_ml.devices.backend import off_the_record
 from qaffine_ml.nn.autograd import SliceBySlice
 from qaffine_ml.nn.settings import Snapshot
 
@@ -48,7 +48,7 @@ class _Units(SliceBySlice):
 
     @staticmethod
     def forward(balancer: Balancer, problem: Problem, *tensors: Tensor) -> tuple[Tensor]:
-        with off_the_record():
+        with without_queuing():
             return (balancer.units(problem, tensors),)
 
     @staticmethod

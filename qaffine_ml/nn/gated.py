@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from pennylane.operation import Operator
 
+from qaffine_ml.blocks.gated import Gated, Side
 from qaffine_ml.circuits.problem import Step
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.encodings.base import Encoding
-from qaffine_ml.encodings.gated import Gated, Side
 from qaffine_ml.nn.layer import AffineLayer
 from qaffine_ml.nn.module import QuantumModule, check_settings, fresh_steps, input_dtype
 from qaffine_ml.nn.settings import Settings, read_tile

@@ -12,8 +12,8 @@ from typing import Any
 from torch import nn
 from torch.nn.modules import module as torch_module
 
-from qaffine_ml.devices.backend import off_the_record
-from qaffine_ml.devices.budget import Bill, Budget, check
+from qaffine_ml._queuing import without_queuing
+from qaffine_ml.devices.jobs.budget import Bill, Budget, check
 from qaffine_ml.nn.module import QuantumModule, settings_of
 from qaffine_ml.nn.parents import keep_calling
 from qaffine_ml.nn.replay import in_backward_pass, outside_checkpoints
@@ -36,7 +36,7 @@ def _check_ahead(model: nn.Module, args: tuple[Any, ...]) -> None:
     with outside_checkpoints(), dry_run(model, args) as (calls, (value,)), suppress(Exception):
         for module in takewhile(_is_predictable, model):
             value = module(value)
-    with off_the_record():
+    with without_queuing():
         for call in calls:
             backend = call.settings.backend
             quote = call.settings.quote(call.problem, signed=call.signed)

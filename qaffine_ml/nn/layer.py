@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from qaffine_ml._checks import check_count
 from qaffine_ml._tensors import qubits_for
+from qaffine_ml.blocks.block import block_of
 from qaffine_ml.circuits.problem import Step, tensors_of
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.encodings.base import Encoding
-from qaffine_ml.encodings.block import block_of
 from qaffine_ml.nn.module import QuantumModule, check_settings
 from qaffine_ml.nn.parameters import SIGNATURES, Family
 from qaffine_ml.nn.settings import Settings, read_tile

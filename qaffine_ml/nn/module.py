@@ -15,13 +15,13 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
 from qaffine_ml._checks import check_finite, is_finite
+from qaffine_ml._queuing import without_queuing
+from qaffine_ml.blocks.block import Block
+from qaffine_ml.blocks.gated import matrices_in
 from qaffine_ml.circuits.forms import as_gates
 from qaffine_ml.circuits.problem import Problem, Step, tensors_of
-from qaffine_ml.devices.backend import off_the_record
-from qaffine_ml.encodings.block import Block
-from qaffine_ml.encodings.gated import matrices_in
-from qaffine_ml.encodings.operators import embedded
-from qaffine_ml.encodings.tiles import can_tile
+from qaffine_ml.encodings.custom.operators import embedded
+from qaffine_ml.encodings.dense.tiles import can_tile
 from qaffine_ml.gradients.methods import check_method
 from qaffine_ml.nn.inputs import check_exportable, like_input, over_nested, rows_of
 from qaffine_ml.nn.parents import is_torch_forward, keep_calling, multiplies_by_itself
@@ -82,7 +82,7 @@ class QuantumModule(nn.Module, ABC):
         """
         problem = self._problem(x, fresh_steps(self))
         self._check_finite(problem)
-        with off_the_record():
+        with without_queuing():
             quote = self._settings.quote(self._balanced(problem))
             circuits = quote.for_export() if len(problem.x) else []
             return [
@@ -111,7 +111,7 @@ class QuantumModule(nn.Module, ABC):
             output = route(settings, problem if route is closed_form else self._balanced(problem))
         else:
             asked = self._balanced(problem)
-            with off_the_record():
+            with without_queuing():
                 y = asked.output()
                 output = settings.readout.exact(y.clone())
             dry_run.append(Traced(self, settings, asked, settings.needs_signs(asked), y))
@@ -158,7 +158,7 @@ class QuantumModule(nn.Module, ABC):
         problem = Problem(basis.new_zeros(1, self.in_features), steps)
         if problem.gated or not settings.readout.signed or settings.embedding is not None:
             raise AttributeError(f"This {type(self).__name__} is not affine, so it has no {name}.")
-        with off_the_record():
+        with without_queuing():
             return problem.output()[0] if name == "bias" else problem.linear(basis).output().T
 
     def _problem(self, x: Tensor, steps: tuple[Step, ...]) -> Problem:

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 from qaffine_ml._checks import check_choice, check_count
 from qaffine_ml._tensors import as_tensor, qubits_for
+from qaffine_ml.blocks.block import with_parameters
 from qaffine_ml.encodings.ansatz import AnsatzEncoding
 from qaffine_ml.encodings.base import Encoding
-from qaffine_ml.encodings.block import rebound
 from qaffine_ml.encodings.circulant import CirculantEncoding
 from qaffine_ml.encodings.dense.block import DenseEncoding
 from qaffine_ml.encodings.diagonal import DiagonalEncoding
@@ -60,7 +60,7 @@ class Family:
             )
         else:
             values = {n: as_tensor(n, p).detach().clone() for n, p in self.given.parameters.items()}
-            self.given = rebound(self.given, values)
+            self.given = with_parameters(self.given, values)
         if self.name in ("diagonal", "circulant") and shape[0] != shape[1]:
             raise ValueError(
                 f"encoding={self.name!r} needs in_features == out_features; "
@@ -112,7 +112,7 @@ class Family:
     def member(self, tensors: Mapping[str, Tensor]) -> Encoding:
         """The encoding with these parameters."""
         if self.given is not None:
-            return rebound(self.given, tensors)
+            return with_parameters(self.given, tensors)
         if self.depth is not None:
             layered = AnsatzEncoding if self.name == "ansatz" else UnitaryEncoding
             return layered(**tensors, shape=self.shape)

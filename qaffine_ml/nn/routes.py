@@ -6,13 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from qaffine_ml._queuing import without_queuing
 from qaffine_ml._tensors import is_plain, nonzero, norm, precise
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem, tensors_of
 from qaffine_ml.circuits.tiling import noise_scale
-from qaffine_ml.devices.backend import off_the_record
 from qaffine_ml.devices.batch import single
-from qaffine_ml.devices.exact import takes_response
+from qaffine_ml.devices.simulators.shortcuts.batching import takes_response
 from qaffine_ml.nn.autograd import ExactOutput, Forward
 from qaffine_ml.nn.settings import Settings
 from qaffine_ml.readout.base import Estimate
@@ -38,7 +38,7 @@ def choose_route(settings: Settings, problem: Problem) -> Route:
 
 def closed_form(settings: Settings, problem: Problem) -> Tensor:
     """The output without circuits or noise, in the dtype and on the device of the tensors."""
-    with off_the_record():
+    with without_queuing():
         return settings.readout.exact(problem.output())
 
 
@@ -49,7 +49,7 @@ def emulated(settings: Settings, problem: Problem) -> Tensor:
     `diff_method="closed-form"` leaves that out, as does amplification, which sets the size anew.
     """
     problem, readout = problem.in_precision(torch.float32), settings.readout
-    with off_the_record(), torch.autocast(problem.x.device.type, enabled=False):
+    with without_queuing(), torch.autocast(problem.x.device.type, enabled=False):
         y, size = problem.output(), noise_scale(problem)
         exact = readout.exact(y)
         with torch.no_grad():
@@ -79,7 +79,7 @@ def measured_on_states(settings: Settings, problem: Problem) -> Tensor:
     """
     assert problem.embedding is not None
     settings.backend.device.check(problem)
-    with off_the_record(), torch.autocast("cpu", enabled=False):
+    with without_queuing(), torch.autocast("cpu", enabled=False):
         # A tensor that the map trains by itself is refused, as it is on every other device.
         problem.embedding(precise(problem.x[0].detach())).own_gates()
         loaded = replace(problem, x=precise(problem.x, copy=False)).loaded()
@@ -94,7 +94,7 @@ def measured_forward(settings: Settings, problem: Problem) -> Tensor:
 
 def measured_response(settings: Settings, problem: Problem) -> Tensor:
     """A dense step from its measured response, which serves the backward pass too."""
-    with off_the_record():
+    with without_queuing():
         fixed = settings.fixed(problem, problem.tensors())
         response = settings.backend.run(single(Experiment(fixed, wants="response")))
     # The values are the circuit's. The parameters lend only their place in the graph, as in

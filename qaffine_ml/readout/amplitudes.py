@@ -107,7 +107,7 @@ def _amplified(
     with Z = 2(‖y‖² + ‖u‖²) = 2(Z²‖t‖² + ‖u‖²). As long as the probe's length exceeds ‖y‖, Z is the
     smaller root of that quadratic. Below, all is in units of that length.
     """
-    reference, plans = pilot.reference(), pilot.plans(problem)
+    reference, schedules = pilot.reference(), pilot.schedules(problem)
     probes = [_probe(problem, reference, phase) for phase in _phases(problem)]
 
     def read(replies: Sequence[Tensor]) -> Estimate:
@@ -132,7 +132,7 @@ def _amplified(
         check_survivors(kept.amin((1, 2)), shots, backend.shots, estimate)
         return estimate
 
-    return Batch([Experiment(problem, shots, probe, plans=plans) for probe in probes], read)
+    return Batch([Experiment(problem, shots, probe, schedules=schedules) for probe in probes], read)
 
 
 def _phases(problem: Problem) -> list[complex]:

@@ -71,12 +71,12 @@ def output_batch(backend: Backend, problem: Problem, shots: int | None) -> Batch
 
 
 def _from_amplitudes(readout: Readout, problem: Problem, pilot: Pilot | None) -> Batch[Outcome]:
-    plans = None if pilot is None else pilot.plans(problem)
-    experiment = Experiment(problem, plans=plans, wants="output")
+    schedules = None if pilot is None else pilot.schedules(problem)
+    experiment = Experiment(problem, schedules=schedules, wants="output")
 
     def outcome(y: Tensor) -> Outcome:
         scale = problem.scale()
-        if plans is not None:
+        if schedules is not None:
             scale = torch.cat([circuit.scale for circuit in experiment.circuits()])
         value, success = readout.exact(y, scale), success_of(y, scale)
         return Outcome(*(Estimate(v, torch.zeros_like(v), success) for v in (value, y)))

@@ -9,7 +9,7 @@ from torch import Tensor
 from qaffine_ml._limits import check_limit
 from qaffine_ml._tensors import norm
 from qaffine_ml.circuits.amplification import Final, check_nonzero
-from qaffine_ml.circuits.experiment import Experiment, Plan
+from qaffine_ml.circuits.experiment import Experiment, Schedule
 from qaffine_ml.circuits.interleaved import Interleaved
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.backend import Backend
@@ -32,18 +32,18 @@ class Pilot:
     lengths: Tensor
     errors: Tensor
 
-    def plans(self, problem: Problem) -> list[Plan]:
-        plans: list[Plan] = []
+    def schedules(self, problem: Problem) -> list[Schedule]:
+        schedules: list[Schedule] = []
         columns = (self.lengths, self.errors[:, -1], problem.scale())
         for lengths, error, scale in zip(*(column.tolist() for column in columns), strict=True):
             check_nonzero(lengths[-1], scale)
             if problem.amplification == "interleaved":
-                plans.append(Interleaved(tuple(lengths)))
+                schedules.append(Interleaved(tuple(lengths)))
             else:
                 bound = max(lengths[-1] - 3 * error, lengths[-1] / 4)
                 searching = problem.amplification == "fixed-point"
-                plans.append(Final(lengths[-1], bound if searching else None))
-        return plans
+                schedules.append(Final(lengths[-1], bound if searching else None))
+        return schedules
 
     def reference(self) -> Tensor:
         """A length that is safely above ‖y‖, and not much more."""

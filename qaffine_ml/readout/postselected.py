@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from qaffine_ml._tensors import norm, squared
+from qaffine_ml._torch_private import unwrapped
+from qaffine_ml.blocks.simulation import rotated
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, gather
-from qaffine_ml.encodings.simulation import rotated
 from qaffine_ml.readout.base import Estimate, Readout, parts_of
 from qaffine_ml.readout.calibration import Fit, calibrated, neighbours
 from qaffine_ml.readout.pilot import Pilot
@@ -39,7 +40,7 @@ class Postselected(Readout, ABC):
     def exact(self, y: Tensor, scale: Tensor | None = None) -> Tensor:
         length = norm(y)
         floor = 0 if scale is None else 1e-14 * scale
-        if not torch.compiler.is_exporting() and not torch.func.debug_unwrap(length > floor).all():
+        if not torch.compiler.is_exporting() and not unwrapped(length > floor).all():
             raise ValueError(
                 "The output of a row is zero, so its success probability is 0 and there is nothing "
                 "to post-select. Use readout='amplitudes', or a bias that keeps y away from zero."
@@ -55,13 +56,13 @@ class Postselected(Readout, ABC):
     def batch(
         self, backend: Backend, problem: Problem, shots: int | None, pilot: Pilot | None = None
     ) -> Batch[Estimate]:
-        plans = None if pilot is None else pilot.plans(problem)
+        schedules = None if pilot is None else pilot.schedules(problem)
 
         def measure(basis: str) -> Batch[tuple[Tensor, Fit | None]]:
             return calibrated(
                 backend,
                 problem,
-                lambda rows: Experiment(rows, shots, None, basis, plans),
+                lambda rows: Experiment(rows, shots, None, basis, schedules),
                 lambda seen: [seen, *neighbours(seen)],
             )
 

@@ -191,10 +191,12 @@ def as_experiment(op: Affine, row: int = 0) -> Experiment:
     """The template's circuit for one row at its present values, to count and to draw."""
     recipe = op.hyperparameters["recipe"]
     pairs = zip(Bridge(op.data).tensors, recipe.ndims, strict=True)
-    problem = recipe.bound([(t[row] if t.ndim > ndim else t).detach() for t, ndim in pairs])
+    problem = recipe.with_parameters(
+        [(t[row] if t.ndim > ndim else t).detach() for t, ndim in pairs]
+    )
     plan = recipe.plan(problem)
     problem = replace(problem, amplification=recipe.amplification)
-    return Experiment(problem, plans=None if plan is None else [plan])
+    return Experiment(problem, schedules=None if plan is None else [plan])
 
 
 def _in_interface_of(x: Any, data: list[Any]) -> list[Any]:

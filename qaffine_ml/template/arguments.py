@@ -12,12 +12,12 @@ from pennylane.pauli import PauliSentence, PauliWord
 from qaffine_ml._checks import check_finite
 from qaffine_ml._interfaces import is_trainable, product
 from qaffine_ml._tensors import as_tensor, gathered
+from qaffine_ml.blocks.block import Block, block_of
 from qaffine_ml.circuits.problem import Step
 from qaffine_ml.encodings.base import Encoding
-from qaffine_ml.encodings.block import Block, block_of
+from qaffine_ml.encodings.custom.operators import OperatorEncoding
+from qaffine_ml.encodings.custom.user_gates import check_unbatched
 from qaffine_ml.encodings.dense.block import DenseEncoding
-from qaffine_ml.encodings.foreign import check_unbatched
-from qaffine_ml.encodings.operators import OperatorEncoding
 from qaffine_ml.encodings.pauli import PauliEncoding, on_register
 from qaffine_ml.template.registers import Registers
 

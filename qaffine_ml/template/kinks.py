@@ -13,10 +13,10 @@ from torch import Tensor
 
 from qaffine_ml._interfaces import is_trainable
 from qaffine_ml._tensors import norm
+from qaffine_ml.blocks.block import Block
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.circuits.weighting import are_faint
-from qaffine_ml.encodings.block import Block
-from qaffine_ml.encodings.slopes import direction
+from qaffine_ml.encodings.custom.slopes import direction
 
 _STEP = 1e-8
 
@@ -94,7 +94,7 @@ def _alpha_bends(block: Block) -> bool:
     def alpha(steps: dict[str, Tensor], side: int) -> float:
         moved = {name: trained[name] + side * step for name, step in steps.items()}
         with torch.no_grad():
-            return float(block.bound({**block.parameters, **moved}).alpha)
+            return float(block.with_parameters({**block.parameters, **moved}).alpha)
 
     for _ in range(2):
         steps = {name: size * direction(p, generator) for name, p in trained.items()}

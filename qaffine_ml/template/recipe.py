@@ -14,6 +14,7 @@ from torch import Tensor
 from qaffine_ml._checks import check_choice
 from qaffine_ml._interfaces import is_trainable
 from qaffine_ml._tensors import as_tensor, norm, precise, to_numpy
+from qaffine_ml.blocks.block import Block
 from qaffine_ml.circuits.amplification import AMPLIFICATIONS, Final, check_nonzero
 from qaffine_ml.circuits.builder import build, build_broadcast
 from qaffine_ml.circuits.circuit import Circuit, Stage
@@ -21,7 +22,6 @@ from qaffine_ml.circuits.forms import gate_stages
 from qaffine_ml.circuits.interleaved import Interleaved
 from qaffine_ml.circuits.problem import WEIGHTINGS, Problem, Step, tensors_of, with_tensors
 from qaffine_ml.encodings.base import Encoding
-from qaffine_ml.encodings.block import Block
 from qaffine_ml.template.arguments import read_amplitudes
 from qaffine_ml.template.guards import refusing_tangent
 from qaffine_ml.template.kinks import kinks
@@ -95,27 +95,27 @@ class Recipe:
         pairs = zip(tensors, self.ndims, strict=True)
         return next((len(tensor) for tensor, ndim in pairs if tensor.ndim > ndim), None)
 
-    def bound(self, tensors: Sequence[Tensor]) -> Problem:
+    def with_parameters(self, tensors: Sequence[Tensor]) -> Problem:
         """The problem around the data."""
         if not self.slots:
             return self.problem
         values = self.problem.tensors()
         for slot, tensor in zip(self.slots, tensors, strict=True):
             values[slot] = precise(tensor)
-        return self.problem.around([torch.atleast_2d(values[0]), *values[1:]])
+        return self.problem.with_parameters([torch.atleast_2d(values[0]), *values[1:]])
 
     def circuit(self, tensors: Sequence[Tensor]) -> Circuit:
         if not self.slots:
             return self.constant
         if self.amplification is None:
-            return build_broadcast(self._nudged(self.bound(tensors)))
-        return self._built(self.bound([tensor.detach() for tensor in tensors]))
+            return build_broadcast(self._nudged(self.with_parameters(tensors)))
+        return self._built(self.with_parameters([tensor.detach() for tensor in tensors]))
 
     def kinks(self, tensors: Sequence[Tensor]) -> dict[int, str]:
         """The positions of the data in which the circuit has no derivative, each with a reason."""
         if self.amplification is not None or not self.trained:
             return {}
-        problem = self.bound(tensors)
+        problem = self.with_parameters(tensors)
         values = problem.tensors()
         found = list(kinks(problem, self._nudged(problem), stays_unitary=self.stays_unitary))
         return {
@@ -127,7 +127,7 @@ class Recipe:
 
     def vanishes(self, tensors: Sequence[Tensor]) -> bool:
         """Whether y is zero in some row, as far as that shows without simulating a circuit."""
-        problem = self.bound([tensor.detach() for tensor in tensors])
+        problem = self.with_parameters([tensor.detach() for tensor in tensors])
         lengths = norm(problem.output()) if self._plain else problem.scale()
         return bool((lengths <= 1e-9 * problem.scale()).any())
 

@@ -7,15 +7,15 @@ import torch
 from helpers import doubles
 
 import qaffine_ml as qa
-from qaffine_ml.devices.base import Limits, Ticket
-from qaffine_ml.devices.gates import GateDevice
+from qaffine_ml.devices.base import DeviceLimits, Ticket
+from qaffine_ml.devices.gates.device import GateDevice
 from qaffine_ml.devices.opening import provider
 
 
 @provider
 class Toy(GateDevice):
     name = "toy"
-    limits = Limits(qubits=6, job_circuits=2)
+    limits = DeviceLimits(qubits=6, job_circuits=2)
     seedable = True
 
     @classmethod

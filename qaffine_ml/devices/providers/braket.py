@@ -15,14 +15,14 @@ from typing import Any, NamedTuple
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from qaffine_ml.devices.base import DONE, FAILED, Limits, Options, Seeds, Size, Ticket
+from qaffine_ml.devices.base import DONE, FAILED, DeviceLimits, Options, Seeds, Size, Ticket
 from qaffine_ml.devices.batch import Batch
-from qaffine_ml.devices.gates import Circuits
-from qaffine_ml.devices.histogram import Histogram
-from qaffine_ml.devices.inspection import device_name, has_own_execute, innermost
+from qaffine_ml.devices.gates.device import Circuits
+from qaffine_ml.devices.gates.histogram import Histogram
+from qaffine_ml.devices.gates.inspection import device_name, has_own_execute, innermost
+from qaffine_ml.devices.gates.plugin import Plugin, retries_warning
+from qaffine_ml.devices.gates.tapes import width_of
 from qaffine_ml.devices.opening import provider
-from qaffine_ml.devices.plugin import Plugin, retries_warning
-from qaffine_ml.devices.tapes import width_of
 
 _ENDS = {"COMPLETED": DONE, "FAILED": FAILED, "CANCELLED": FAILED}
 _PROGRAM_SET = "braket.ir.openqasm.program_set"
@@ -179,7 +179,7 @@ def _aws_error(error: Exception) -> tuple[str, int]:
     return reply.get("Error", {}).get("Code", ""), status
 
 
-def _limits(device: Any) -> Limits:
+def _limits(device: Any) -> DeviceLimits:
     machine, settings = _setting(device, "device"), _setting(device, "run_kwargs")
     properties = machine.properties
     reserved = settings.get("reservation_arn") or os.getenv(
@@ -196,7 +196,7 @@ def _limits(device: Any) -> Limits:
     maker = getattr(machine, "arn", "").partition("/qpu/")[2].partition("/")[0]
     # The plugin, too, has several tasks wait at once for program sets and for `parallel=True`.
     queued = (_setting(device, "max_parallel") or _QUEUED) if sets or device.parallel else 1
-    return Limits(
+    return DeviceLimits(
         qubits=min(len(device.wires), properties.paradigm.qubitCount),
         gates=_GATES.get(maker),
         gate_shots=None if reserved else _GATE_SHOTS_ON_DEMAND.get(maker),

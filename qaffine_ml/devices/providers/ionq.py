@@ -15,11 +15,11 @@ import requests
 from pennylane.tape import QuantumScript
 
 from qaffine_ml.devices.base import DONE, FAILED, Options, Seeds, Size, Ticket
-from qaffine_ml.devices.histogram import Histogram
-from qaffine_ml.devices.inspection import device_name, has_own_execute, innermost
+from qaffine_ml.devices.gates.histogram import Histogram
+from qaffine_ml.devices.gates.inspection import device_name, has_own_execute, innermost
+from qaffine_ml.devices.gates.plugin import Plugin, retries_warning
+from qaffine_ml.devices.gates.tapes import width_of
 from qaffine_ml.devices.opening import provider
-from qaffine_ml.devices.plugin import Plugin, retries_warning
-from qaffine_ml.devices.tapes import width_of
 
 _MACHINE_BY_NAME = "forte-1"
 _RETIRED = ("qpu", "qpu.harmony", "qpu.aria-1", "qpu.aria-2")

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from qaffine_ml._limits import check_amplitudes
 from qaffine_ml._tensors import padded, promoted, qubits_for, to_numpy
-from qaffine_ml.encodings.block import Block, block_of
+from qaffine_ml.blocks.block import Block, block_of
 from qaffine_ml.encodings.dense.derivative import Derivative
 from qaffine_ml.encodings.dense.dilated import Dilated
 from qaffine_ml.encodings.dense.factors import Factored, Factors, Sides

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from qaffine_ml._limits import check_amplitudes
 from qaffine_ml._tensors import qubits_for, to_numpy
-from qaffine_ml.encodings.block import Placeholder
+from qaffine_ml.blocks.block import Placeholder
 from qaffine_ml.synthesis.matrices import matrix_op, where_zero
 from qaffine_ml.synthesis.multiplexers import Wires
 

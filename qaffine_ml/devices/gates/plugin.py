@@ -1,0 +1,235 @@
+"""Any PennyLane device. A provider that needs more than this subclasses it."""
+
+import difflib
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib.metadata import entry_points
+from typing import Any, ClassVar
+
+import pennylane as qml
+from pennylane.exceptions import DeviceError
+from torch import Tensor
+
+from qaffine_ml._limits import BYTES_PER_AMPLITUDE, check_amplitudes, limits
+from qaffine_ml.circuits.builder import least_qubits
+from qaffine_ml.circuits.experiment import Experiment
+from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.devices.base import DeviceLimits, Options, Seeds, Ticket
+from qaffine_ml.devices.batch import Batch
+from qaffine_ml.devices.gates.device import Circuits, GateDevice
+from qaffine_ml.devices.gates.expectations import expectations
+from qaffine_ml.devices.gates.inspection import (
+    device_name,
+    has_own_execute,
+    innermost,
+    runs_one_by_one,
+)
+from qaffine_ml.devices.gates.packing import Pack
+from qaffine_ml.devices.gates.tapes import width_of
+from qaffine_ml.devices.jobs.progress import advance, is_watched
+
+_ALWAYS_THERE = ("default.qubit", "default.mixed", "lightning.qubit")
+# Up to this many measured wires, a table of probabilities is small.
+_TABLE = 16
+# PennyLane counts outcomes as 64-bit integers, which overflow beyond this many wires.
+_COUNTABLE = 62
+# A simulator's time grows with its state, so a pack has at most this many amplitudes.
+_PACKED_AMPLITUDES = 2**20
+# A local simulator that someone watches gets its job in about this many parts.
+_PARTS = 50
+
+
+def retries_warning(name: str, retries: int) -> str:
+    return (
+        f"This {name} device has max_retries={retries}, so its plugin may send a failed job "
+        "again: billed, and counted by no Budget. Make it with qml.device(..., max_retries=0)."
+    )
+
+
+class Plugin(GateDevice):
+    """A device object, or a name, which is opened for each job with the wires that it needs.
+
+    Attributes:
+        package: What to install for its names.
+        seed_argument: The keyword that seeds it when it is opened by name.
+        simulated: Whether it holds its state in this process.
+        amplitudes_a_qubit: By what factor that state grows with each qubit.
+    """
+
+    package = ""
+    seed_argument: ClassVar[str] = ""
+    simulated = False
+    amplitudes_a_qubit = 2
+
+    def __init__(self, source: Any, options: Options) -> None:
+        super().__init__(source, options)
+        # Not isinstance: a legacy device that is wrapped already passes that too.
+        if issubclass(type(source), qml.devices.LegacyDevice):
+            source = qml.devices.LegacyDeviceFacade(source)
+        self.name = device_name(source)
+        self.given: Any = None if isinstance(source, str) else source
+        self.left_out = ""
+        if self.given is None:
+            self._check_installed()
+            self.seedable = bool(self.seed_argument)
+        else:
+            self.own_seed, self.own_shots = True, self.given.shots.total_shots
+            self.limits = DeviceLimits(None if self.given.wires is None else len(self.given.wires))
+            if runs_one_by_one(innermost(self.given)):
+                self.limits = replace(self.limits, job_circuits=1)
+
+    @classmethod
+    def claims(cls, source: Any, options: Options) -> bool:
+        return isinstance(source, str) or bool(device_name(source))
+
+    @property
+    def rewrites(self) -> bool:
+        return super().rewrites or hasattr(self.given, "original_device")
+
+    @property
+    def holds_idle_wires(self) -> bool:
+        """Whether a simulator's state has all its wires, and not only those of the circuit."""
+        return not (self.packs and self.name in ("default.qubit", "default.mixed"))
+
+    def native(self, circuits: Circuits, shots: int | None) -> Batch[Sequence[Any]]:
+        device = self.open(max(circuit.qubits for circuit in circuits), None)
+        *kinds, last = self._measurements(circuits) if shots else [qml.probs]
+        for kind in kinds:
+            try:
+                return self.preprocessed(device, self.tapes(circuits, shots, kind, device.wires))
+            except DeviceError:
+                continue
+        return self.preprocessed(device, self.tapes(circuits, shots, last, device.wires))
+
+    def preprocessed(self, device: Any, tapes: Batch[Any]) -> Batch[Any]:
+        """The tapes as the device itself wants them."""
+        pipeline, _ = device.preprocess()
+        return Batch(*pipeline(tapes.items)).then(tapes.read)
+
+    def submit(self, circuits: Sequence[Any], shots: int | None, seeds: Seeds) -> Ticket:
+        device = self.open(width_of(circuits), None if shots is None else seeds())
+        if not (is_watched() and self._may_run_in_parts(device)):
+            return Ticket(None, self.execute(device, circuits))
+        results: list[Any] = []
+        size = math.ceil(len(circuits) / _PARTS)
+        for start in range(0, len(circuits), size):
+            part = circuits[start : start + size]
+            results += self.execute(device, part)
+            advance(len(part))
+        return Ticket(None, results)
+
+    def execute(self, device: Any, tapes: Sequence[Any]) -> Sequence[Any]:
+        return device.execute(tapes, device.preprocess()[1])
+
+    def track(self, device: Any, circuits: int, shots: int, **more: Any) -> None:
+        """Tell PennyLane's tracker of a job that did not go through the device's `execute`."""
+        if device.tracker.active:
+            for _ in range(circuits):
+                device.tracker.update(executions=1, shots=shots)
+            device.tracker.update(**more)
+            device.tracker.record()
+
+    def room(self) -> int:
+        room = super().room()
+        if self.simulated:
+            amplitudes = max(limits.memory // BYTES_PER_AMPLITUDE, 1)
+            if not self.holds_idle_wires:
+                amplitudes = min(amplitudes, _PACKED_AMPLITUDES)
+            room = min(room, int(math.log2(amplitudes) / math.log2(self.amplitudes_a_qubit)))
+        return room
+
+    def machine(self) -> Any:
+        """Its class, and the backend that most plugins keep as an attribute."""
+        device = innermost(self.open(1, None))
+        backend = getattr(device, "backend", None)
+        backend = getattr(backend, "name", backend)
+        return [type(device).__name__, backend if isinstance(backend, str) else None]
+
+    def expectations(self, experiments: Sequence[Experiment], method: str) -> Batch[list[Tensor]]:
+        return expectations(self, [experiment.circuits() for experiment in experiments], method)
+
+    def check(self, problem: Problem) -> None:
+        self.check_memory(least_qubits(problem))
+        super().check(problem)
+
+    def check_qubits(self, qubits: int) -> None:
+        super().check_qubits(qubits)
+        self.check_memory(qubits)
+
+    def check_memory(self, qubits: int) -> None:
+        if self.simulated:
+            if self.holds_idle_wires:
+                qubits = max(qubits, self.limits.qubits or 0)
+            what = f"Simulating {qubits} qubits on {self.name}"
+            check_amplitudes(self.amplitudes_a_qubit ** min(qubits, 400), what)
+
+    def open(self, qubits: int | None, seed: int | None) -> Any:
+        """The PennyLane device to run on."""
+        if self.left_out:
+            raise RuntimeError(
+                f"This layer was saved without {self.left_out}, so that a file never holds "
+                "credentials. Call qaffine_ml.set_backend on the model to connect it again."
+            )
+        if self.given is not None:
+            return self.given
+        seeding = {self.seed_argument: seed} if self.seed_argument else {}
+        try:
+            return qml.device(self.name, wires=qubits, **seeding, **self.arguments())
+        except TypeError as error:
+            raise TypeError(
+                f"backend={self.name!r} cannot be opened by its name alone ({error}). Make it with "
+                "qml.device(...) and pass that object."
+            ) from error
+
+    def arguments(self) -> dict[str, Any]:
+        """For `qml.device`, when it is opened by name."""
+        return {}
+
+    def warn(self, message: str) -> None:
+        """From `__init__`, at the user's call of `set_backend`."""
+        warnings.warn(message, stacklevel=6)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An object or a transform may hold credentials. A name is saved as it is."""
+        options = Options(journal=self.options.journal, seed=self.options.seed)
+        state = {**vars(self), "given": None, "options": options}
+        if self.given is not None:
+            state["left_out"] = f"its device {self.name}"
+        elif self.options.transforms:
+            state["left_out"] = "its transforms"
+        return state
+
+    def _may_run_in_parts(self, device: Any) -> bool:
+        """Whether that changes neither the shots that are drawn nor what a tracker counts."""
+        stock = self.name in _ALWAYS_THERE and not has_own_execute(device, "pennylane_lightning")
+        return stock and not device.tracker.active
+
+    def _measurements(self, circuits: Circuits) -> list[Any]:
+        """Those that would do, best first. Plugins differ in which they take."""
+        widest = max(len(circuit.measured) for circuit in circuits)
+        sparse = [qml.counts, qml.sample] if widest <= _COUNTABLE else [qml.sample]
+        packs = [circuit for circuit in circuits if isinstance(circuit, Pack)]
+        table = max((len(g) for pack in packs for g in pack.measured_groups), default=widest)
+        if table > _TABLE:
+            return sparse
+        # A plugin may run a circuit once for each measurement, but transforms need probabilities.
+        return [*sparse, qml.probs] if packs and not self.rewrites else [qml.probs, *sparse]
+
+    def _check_installed(self) -> None:
+        if self.name in _ALWAYS_THERE:
+            return
+        installed = {entry.name for entry in entry_points(group="pennylane.plugins")}
+        if self.name in installed:
+            return
+        family = self.name.partition(".")[0]
+        if self.package and (self.simulated or not any(family in name for name in installed)):
+            raise ImportError(
+                f"backend={self.name!r} needs a plugin. Install it: pip install {self.package}"
+            )
+        near = difflib.get_close_matches(self.name, [*installed, "emulator"], n=1)
+        hint = f"Did you mean {near[0]!r}?" if near else "Install its PennyLane plugin with pip."
+        raise ValueError(
+            f"backend must be a PennyLane device, its name or 'emulator'; got {self.name!r}. {hint}"
+        )

@@ -1,0 +1,217 @@
+"""Layers on fake chips, against their exact outputs."""
+
+import copy
+import warnings
+
+import numpy as np
+import pennylane as qml
+import pytest
+import torch
+from chips import fake
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit_aer.noise import NoiseModel, ReadoutError
+from qiskit_ibm_runtime import SamplerV2
+from torch import nn
+
+import qaffine_ml as qa
+from qaffine_ml.devices.providers.ibm import rehearsal
+from qaffine_ml.devices.providers.ibm.sampler import Sampler
+
+
+@pytest.fixture
+def sent(monkeypatch):
+    """For each job, the sheets that it holds."""
+    jobs, simulate = [], Sampler.simulate
+
+    def recorded(self, circuits, shots, seed):
+        jobs.append(list(dict.fromkeys(circuit.sheet for circuit in circuits)))
+        return simulate(self, circuits, shots, seed)
+
+    monkeypatch.setattr(Sampler, "simulate", recorded)
+    return jobs
+
+
+def on_chip(model, shots, name="Fez", **options):
+    defaults = {"tile": 4, "pack": True, "mitigation": "calibrate", "seed": 0}
+    return qa.set_backend(copy.deepcopy(model), fake(name), shots, **defaults | options)
+
+
+def error(seen, exact):
+    return float(((seen - exact).norm(dim=1) / exact.norm(dim=1)).detach().median())
+
+
+def assert_honest(estimate, exact):
+    """The errors in units of their bars have a root mean square of 1. Those of a group's fit are
+    shared by its rows, so the tolerance is wider than the number of entries would give."""
+    deviations = (estimate.value - exact).detach().abs() / estimate.stderr.abs()
+    assert 0.7 < deviations.square().mean().sqrt() < 1.4
+
+
+def test_a_network_goes_out_as_a_job_a_layer(sent):
+    model = nn.Sequential(qa.AffineLayer(64, 32), nn.ReLU(), qa.AffineLayer(32, 10))
+    meter, x = qa.Budget(), torch.rand(32, 64)
+    chip = on_chip(model, 128_000, budget=meter)
+    assert error(chip(x), model(x)) < 0.15
+    assert meter.jobs_spent == 2
+    assert meter.circuits_spent <= 300
+    for (sheet,) in sent:
+        assert sheet.packed.circuit.count_ops()["cz"] <= 21 * len(sheet.groups)
+        assert len(sheet.groups) >= 24
+
+
+@pytest.mark.parametrize("readout", ["amplitudes", "probs", "expval"])
+def test_calibration_corrects_tiles_within_their_error_bars(readout):
+    layer, x = qa.AffineLayer(10, 7, readout=readout), torch.randn(40, 10)
+    exact, estimate = layer(x), on_chip(layer, 120_000, "Torino").estimate(x)
+    assert_honest(estimate, exact)
+    raw = on_chip(layer, 120_000, "Torino", mitigation=None)(x)
+    # Normalising undoes a part of the shrinkage by itself.
+    factor = 4 if readout == "amplitudes" else 1.5
+    assert error(estimate.value, exact) < error(raw, exact) / factor
+
+
+@pytest.mark.parametrize("readout", ["amplitudes", "probs", "expval"])
+def test_whole_rows_are_packed_and_calibrated(readout):
+    layer, x = qa.AffineLayer(4, 4, readout=readout), torch.randn(60, 4)
+    chip = on_chip(layer, 40_000, "GuadalupeV2", tile=None)
+    raw = on_chip(layer, 40_000, "GuadalupeV2", tile=None, mitigation=None)
+    assert error(chip(x), layer(x)) < error(raw(x), layer(x)) / 2
+
+
+@pytest.mark.parametrize(("tile", "dtype"), [(4, torch.complex64), (2, torch.float32)])
+def test_all_tiles_and_their_calibration_have_the_same_gates(tile, dtype, sent):
+    layer, x = qa.AffineLayer(2 * tile, tile, dtype=dtype), torch.randn(12, 2 * tile, dtype=dtype)
+    estimate = on_chip(layer, 80_000, "GuadalupeV2", tile=tile).estimate(x)
+    assert error(estimate.value, layer(x)) < 0.2
+    assert_honest(estimate, layer(x))
+    (sheets,) = sent
+    assert len(sheets) == 1 + dtype.is_complex  # The real parts, and the imaginary ones.
+    assert len(sheets[0].groups) > 1
+
+
+def test_each_group_has_its_own_calibration(monkeypatch):
+    """Every other group is made to lose half of its signal, which no reported error tells."""
+    probabilities = rehearsal.probabilities
+
+    def uneven(part, noise):
+        table = probabilities(part, noise)
+        return (table + 1 / 16) / 2 if int(part.circuit.cregs[0].name[1:]) % 2 else table
+
+    monkeypatch.setattr(rehearsal, "probabilities", uneven)
+    layer, x = qa.AffineLayer(8, 8), torch.randn(30, 8)
+    assert error(on_chip(layer, 400_000)(x), layer(x)) < 0.05
+
+
+def test_a_faulty_chip_gives_a_faulty_answer(monkeypatch):
+    probabilities = rehearsal.probabilities
+    monkeypatch.setattr(rehearsal, "probabilities", lambda *a: np.roll(probabilities(*a), 1, 0))
+    with pytest.raises(RuntimeError, match="almost no signal on group") as caught:
+        on_chip(qa.AffineLayer(8, 8), 40_000)(torch.randn(8, 8))
+    assert caught.value.frequencies.shape == (8 * 4, 8)
+
+
+def test_gradients_come_through_tiles(sent):
+    model = nn.Sequential(qa.AffineLayer(6, 8), nn.Tanh(), qa.AffineLayer(8, 5))
+    chip, x = on_chip(model, 200_000), torch.randn(16, 6)
+    for each in (model, chip):
+        each(x).square().sum().backward()
+    assert len(sent) == 3  # The first layer's input needs no gradient.
+    for seen, exact in zip(chip.parameters(), model.parameters(), strict=True):
+        assert 0 < (seen.grad - exact.grad).norm() < 0.1 * exact.grad.norm()
+
+
+def test_parameter_shift_on_a_chip():
+    layer, x = qa.AffineLayer(2, 2, encoding="ansatz"), torch.randn(2, 2)
+    chip = on_chip(layer, 200_000, tile=None, diff_method="parameter-shift")
+    gradients = []
+    for each in (layer, chip):
+        each(x).square().sum().backward()
+        gradients.append(torch.cat([parameter.grad.ravel() for parameter in each.parameters()]))
+    assert torch.cosine_similarity(*gradients, dim=0) > 0.99
+
+
+def test_a_sequence_is_routed_on_a_chip():
+    sequence, x = qa.AffineSequence(*(qa.AffineLayer(2, 2) for _ in range(3))), torch.randn(9, 2)
+    assert error(on_chip(sequence, 10**6, tile=None, pack=False)(x), sequence(x)) < 0.2
+
+
+def test_transforms_run_on_a_chip():
+    def extrapolate(tape):
+        fold, fit = qml.noise.fold_global, qml.noise.richardson_extrapolate
+        return qml.noise.mitigate_with_zne(tape, [1, 3], fold, fit)
+
+    layer, x = qa.AffineLayer(2, 2), torch.randn(3, 2)
+    options = {"tile": None, "mitigation": None, "pack": False}
+    raw = on_chip(layer, 10**6, **options)(x)
+    folded = on_chip(layer, 10**6, transforms=[extrapolate], **options)(x)
+    # Folding leaves the errors of the read-out as they are.
+    assert error(folded, layer(x)) < 0.8 * error(raw, layer(x))
+
+
+@pytest.mark.parametrize(
+    ("make", "advice"),
+    [
+        (lambda: qa.AffineLayer(16, 16), "Pass tile=4"),
+        (lambda: qa.AffineSequence(*(qa.AffineLayer(8, 8) for _ in range(3))), "with tile=4"),
+    ],
+)
+def test_a_circuit_that_would_drown_is_warned_of_before_it_is_sent(make, advice, sent):
+    layer = on_chip(make(), 1000, "GuadalupeV2", tile=None, pack=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        with pytest.raises(RuntimeWarning, match=f"would drown this circuit.*{advice}"):
+            layer(torch.randn(layer.in_features))
+        with pytest.raises(RuntimeWarning, match=advice):
+            qa.resources(layer, torch.randn(layer.in_features))
+    assert not sent
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_advised_tile_gets_no_warning():
+    layer, x = qa.AffineLayer(16, 16), torch.randn(4, 16)
+    assert error(on_chip(layer, 10**6)(x), layer(x)) < 0.05
+
+
+@pytest.mark.parametrize(("tile", "pack"), [(4, True), (None, False), (None, True)])
+def test_the_price_is_what_the_chip_takes(tile, pack):
+    meter, x = qa.Budget(), torch.randn(7, 3)
+    layer = on_chip(qa.AffineLayer(3, 5), 20_000, tile=tile, pack=pack, budget=meter)
+    cost = qa.resources(layer, x)
+    layer(x)
+    assert cost.jobs == meter.jobs_spent == 1
+    assert (cost.circuits, cost.shots) == (meter.circuits_spent, meter.shots_spent)
+
+
+def test_a_seed_repeats_a_run_but_not_a_call():
+    layer, x = qa.AffineLayer(4, 4), torch.randn(2, 4)
+    one, other = (on_chip(layer, 1000, pack=False) for _ in range(2))
+    first = one(x)
+    assert torch.equal(first, other(x))
+    assert not torch.equal(first, one(x))
+
+
+def test_the_rehearsal_agrees_with_the_sampler(monkeypatch):
+    """A small job on a small chip goes through the sampler, and a larger one is rehearsed."""
+    calls, run = [], SamplerV2.run
+    monkeypatch.setattr(SamplerV2, "run", lambda *a, **k: calls.append(a) or run(*a, **k))
+    layer, x = on_chip(qa.AffineLayer(4, 4), 20_000, "ManilaV2", mitigation=None), torch.randn(3, 4)
+    sampled = layer.estimate(x)
+    rehearsed = layer(x.repeat(30, 1)).reshape(30, 3, 4).mean(0)
+    assert len(calls) == 1
+    assert ((sampled.value - rehearsed).abs() < 4 * sampled.stderr).all()
+
+
+def test_a_noise_model_of_the_users_is_not_replaced():
+    noise = NoiseModel()
+    noise.add_all_qubit_readout_error(ReadoutError([[0.5, 0.5], [0.5, 0.5]]))
+    layer, x = qa.AffineLayer(4, 4), torch.randn(30, 4)
+    options = {"mitigation": None, "sampler_options": {"simulator": {"noise_model": noise}}}
+    with pytest.warns(RuntimeWarning, match="all noise"):
+        on_chip(layer, 1000, "ManilaV2", **options)(x)
+
+
+def test_any_backend_v2_is_a_backend():
+    layer, x = qa.AffineLayer(8, 4), torch.randn(3, 8)
+    backend, exact = GenericBackendV2(9, noise_info=False, seed=0), layer(x)
+    estimate = qa.set_backend(layer, backend, 4000, tile=4, pack=True, seed=0).estimate(x)
+    assert ((estimate.value - exact).abs() < 4 * estimate.stderr).all()

@@ -7,11 +7,12 @@ import itertools
 import math
 import statistics
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from qiskit.transpiler import Target
 
-from qaffine_ml.devices.providers.ibm.routing import Route, coupling
+from qaffine_ml.devices.providers.ibm.routing import Cnot, Route, coupling
 from qaffine_ml.devices.providers.ibm.stack import Pair
 
 ENTANGLERS = ("cz", "ecr", "cx")
@@ -73,6 +74,17 @@ class Chip:
         durations = [coupler.duration for coupler in offered]
         self._layer_seconds = statistics.median(durations) if durations else 0.0
 
+    def __eq__(self, other: object) -> bool:
+        """Chips with the same errors are equal, so that they share their choice of qubits."""
+        return isinstance(other, Chip) and self._figures == other._figures
+
+    def __hash__(self) -> int:
+        return hash(self._figures)
+
+    @cached_property
+    def _figures(self) -> tuple[frozenset[Any], ...]:
+        return frozenset(self.qubits.items()), frozenset(self.couplers.items())
+
     @property
     def couplings(self) -> list[Pair]:
         return sorted({coupling(*pair) for pair in self.couplers})
@@ -87,6 +99,16 @@ class Chip:
             slots = _PULSES_A_SLOT * (places[one].pulse + places[other].pulse)
             loss += uses * (self.couplers[qubits[one], qubits[other]].loss + slots)
         return loss
+
+    def duration(self, route: Route, qubits: Sequence[int]) -> float:
+        """The seconds that a routed circuit takes on these physical qubits, with its read-out."""
+        pulses = [_PULSES_A_SLOT * _reported(self.target, "sx", (q,), "duration") for q in qubits]
+        ready = list(pulses)
+        for one, other in (step for step in route.steps if isinstance(step, Cnot)):
+            coupler = self.couplers[qubits[one], qubits[other]]
+            end = max(ready[one], ready[other]) + coupler.duration
+            ready[one], ready[other] = end + pulses[one], end + pulses[other]
+        return max(ready) + max(_reported(self.target, "measure", (q,), "duration") for q in qubits)
 
 
 def _qubit(target: Target, index: int) -> Qubit | None:

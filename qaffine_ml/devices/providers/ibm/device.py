@@ -14,7 +14,7 @@ from torch import Tensor
 from qaffine_ml._limits import check_amplitudes
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem
-from qaffine_ml.devices.base import DONE, FAILED, DeviceLimits, Options, Seeds, Ticket
+from qaffine_ml.devices.base import DONE, FAILED, DeviceLimits, Options, Seeds, Ticket, Timing
 from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.gates.device import GateDevice
 from qaffine_ml.devices.gates.inspection import device_name, has_own_execute
@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 # max_shots and max_experiments are no longer enforced.
 _EXECUTIONS = 10_000_000
 _QUEUED = 3
+# What IBM estimates for loading a job: quantum.cloud.ibm.com/docs/guides/estimate-job-run-time.
+_SECONDS_A_JOB = 2.0
 _STATES = {"DONE": DONE, "ERROR": FAILED, "CANCELLED": FAILED}
 # The transpiler's options that a circuit routed once can follow, and one that it has no need of.
 _ROUTING = {"initial_layout", "seed_transpiler", "optimization_level"}
@@ -120,6 +122,14 @@ class IBM(GateDevice):
 
     def count(self, experiments: Sequence[Experiment]) -> int:
         return self.planner.count(experiments)
+
+    def timing(self, experiments: Sequence[Experiment]) -> Timing | None:
+        delay = self.sampler.options.get("execution", {}).get("rep_delay")
+        if delay is None:
+            delay = getattr(self.sampler.backend, "default_rep_delay", None)
+        if delay is None:
+            return None
+        return Timing(_SECONDS_A_JOB, delay + self.planner.duration(experiments))
 
     def accept(self, experiments: Sequence[Experiment]) -> Batch[list[Tensor]]:
         return self.planner.plan(experiments)

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,7 @@ class Group(NamedTuple):
         return math.exp(-self.loss)
 
 
+@lru_cache(maxsize=64)
 def choose_groups(chip: Chip, pattern: Pattern, *, pack: bool, seed: int = 0) -> list[Group]:
     """The best group; or with `pack`, as many good ones as fit, the best first."""
     free = set(chip.qubits)

@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, cast
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pennylane as qml
@@ -41,7 +42,6 @@ from qaffine_ml.synthesis.lowering import lower, small_gates
 _DROWNED = 0.25
 # A complex tile takes about this many times the gates of a real one.
 _COMPLEX_COST = 2.5
-_PATTERNS_KEPT = 32
 
 
 class _Row(NamedTuple):
@@ -74,7 +74,8 @@ class Planner:
     transforms: Sequence[Transform] = ()
     layout: Sequence[int] | None = None
     seed: int = 0
-    _chosen: dict[Pattern, list[Group]] = field(default_factory=dict)
+    _warned_of: set[Group] = field(default_factory=set)
+    _patterns: WeakKeyDictionary[Experiment, Pattern] = field(default_factory=WeakKeyDictionary)
 
     def groups(self, experiment: Experiment) -> list[Group]:
         """The best groups, and no more of them than the fewest circuits need."""
@@ -104,6 +105,15 @@ class Planner:
             else:
                 total += len(self._family(family).items)
         return total
+
+    def duration(self, experiments: Sequence[Experiment]) -> float:
+        """The mean seconds of a circuit. Each takes as long as its slowest group of qubits."""
+        durations, circuits = [], []
+        for experiment in experiments:
+            groups = self.groups(_head(experiment))
+            durations.append(max(self.chip.duration(g.route, g.qubits) for g in groups))
+            circuits.append(math.ceil(len(experiment) / len(groups)))
+        return float(np.average(durations, weights=circuits)) if experiments else 0.0
 
     def _family(self, family: Sequence[Experiment]) -> Batch[list[Tensor]]:
         head = _head(family[0])
@@ -168,21 +178,18 @@ class Planner:
         """That of its first row, before any transform."""
         if self._on_line(experiment):
             return line_pattern()
-        circuit = experiment.circuit(0)
-        self._check_width(circuit.qubits)
-        return pattern_of(as_gates(circuit), circuit.qubits)
+        if experiment not in self._patterns:
+            circuit = experiment.circuit(0)
+            self._check_width(circuit.qubits)
+            self._patterns[experiment] = pattern_of(as_gates(circuit), circuit.qubits)
+        return self._patterns[experiment]
 
     def _offered(self, pattern: Pattern) -> list[Group]:
         self._check_width(pattern.qubits)
         if self.layout is not None:
             return [pinned_group(self.chip, pattern, self.layout, self.seed)]
-        if pattern not in self._chosen:
-            if len(self._chosen) >= _PATTERNS_KEPT:
-                del self._chosen[next(iter(self._chosen))]
-            room = self.wires // pattern.qubits
-            groups = choose_groups(self.chip, pattern, pack=self.pack and room > 1, seed=self.seed)
-            self._chosen[pattern] = groups[:room]
-        return self._chosen[pattern]
+        room = self.wires // pattern.qubits
+        return choose_groups(self.chip, pattern, pack=self.pack and room > 1, seed=self.seed)[:room]
 
     def _check_width(self, qubits: int) -> None:
         if qubits > self.wires:
@@ -193,7 +200,7 @@ class Planner:
 
     def _checked_groups(self, experiment: Experiment) -> list[Group]:
         groups = self.groups(experiment)
-        if (best := groups[0]).fidelity < _DROWNED:
+        if (best := groups[0]).fidelity < _DROWNED and best not in self._warned_of:
             warnings.warn(
                 f"The errors that {self.name} reports would drown this circuit: its "
                 f"{best.route.uses.total():,} two-qubit gates leave about {best.fidelity:.0%} of "
@@ -201,6 +208,7 @@ class Planner:
                 RuntimeWarning,
                 stacklevel=2,
             )
+            self._warned_of.add(best)
         return groups
 
     def _advice(self, experiment: Experiment) -> str:

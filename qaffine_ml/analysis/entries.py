@@ -21,6 +21,7 @@ from qaffine_ml.devices.jobs.budget import Bill
 from qaffine_ml.nn.routes import choose_route, measured, measured_on_states
 from qaffine_ml.nn.tracing import Traced, trace
 from qaffine_ml.readout.amplitudes import AMPLITUDES
+from qaffine_ml.readout.strategy import Strategy
 from qaffine_ml.template.affine import Affine, as_experiment
 
 
@@ -84,7 +85,7 @@ def entries_of(
 
 
 def _add(entry: Entry, call: Traced, *, after_noise: bool) -> None:
-    settings, tiled = call.settings, call.problem.tile is not None
+    settings, tiled = call.settings, call.settings.strategy(call.problem).tile is not None
     quote = settings.quote(call.problem, signed=call.signed)
     if tiled and after_noise:
         quote = replace(quote, problem=replace(quote.problem, x=_filled(quote.problem.x)))
@@ -99,7 +100,7 @@ def _add(entry: Entry, call: Traced, *, after_noise: bool) -> None:
         cotangent = precise(call.cotangent).resolve_conj()
         cotangent = _filled(cotangent) if tiled else cotangent
         bill, experiments = price_backward(
-            settings.backend, problem, cotangent, settings.diff_method, wanted
+            settings.backend, problem, cotangent, settings.diff_method, wanted, quote.strategy.tile
         )
         entry.experiments += experiments
         entry.bill += bill
@@ -113,5 +114,7 @@ def _filled(rows: Tensor) -> Tensor:
 def _template_entry(op: Affine) -> Entry:
     experiments = [as_experiment(op, row) for row in range(op.batch_size or 1)]
     backend = Backend("emulator")
-    quotes = [Quote(backend, AMPLITUDES, e.problem, given=e.schedules) for e in experiments]
+    quotes = [
+        Quote(backend, Strategy(AMPLITUDES), e.problem, given=e.schedules) for e in experiments
+    ]
     return Entry("Affine", quotes, experiments, Bill(circuits=len(experiments), jobs=1))

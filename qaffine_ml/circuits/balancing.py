@@ -38,7 +38,7 @@ _WORTHWHILE = 0.99
 
 def can_balance(problem: Problem) -> bool:
     """Whether any vector between two steps could take other units."""
-    return not (problem.balanced or problem.gated) and any(_places(problem)[1:])
+    return not problem.gated and any(_places(problem)[1:])
 
 
 def balanced(problem: Problem, units: Tensor) -> Problem:
@@ -63,7 +63,7 @@ def balanced(problem: Problem, units: Tensor) -> Problem:
         step._replace(block=block(step.block, after, before), bias=bias(id(step.bias), after))
         for step, (before, after) in zip(problem.steps, itertools.pairwise(places), strict=True)
     )
-    return replace(problem, x=problem.x * at(places[0]), steps=steps, balanced=True)
+    return replace(problem, x=problem.x * at(places[0]), steps=steps)
 
 
 def choose_units(problem: Problem) -> Tensor:

@@ -52,18 +52,12 @@ class Problem:
         steps: The steps, first to last.
         weighting: How the terms are weighted in the circuit.
         embedding: If given, it maps a row of x to the state that the steps act on.
-        amplification: The kind that a layer asks for, if any.
-        tile: The rows and columns of the tiles to cut a single dense step into, if any.
-        balanced: Whether the steps are already in the units that `balancing` chose.
     """
 
     x: Tensor
     steps: tuple[Step, ...]
     weighting: str = "optimal"
     embedding: Callable[[Tensor], Block] | None = None
-    amplification: str | None = None
-    tile: tuple[int, int] | None = None
-    balanced: bool = False
 
     @property
     def width(self) -> int:

@@ -14,6 +14,26 @@ from qaffine_ml.circuits.problem import Problem, Step
 from qaffine_ml.encodings.dense.tiles import Grid, grid_of
 
 
+@dataclass(frozen=True)
+class TileOptions:
+    """How to cut a matrix.
+
+    Attributes:
+        shape: The rows and columns of a tile.
+    """
+
+    shape: tuple[int, int]
+
+    def fitted(self, matrix: tuple[int, int]) -> "TileOptions | None":
+        """The options for a matrix of this shape, or `None` if one tile would hold all of it."""
+        shape = (min(self.shape[0], matrix[0]), min(self.shape[1], matrix[1]))
+        return None if shape == matrix else replace(self, shape=shape)
+
+    def transposed(self) -> "TileOptions":
+        """The options for the adjoint matrix."""
+        return replace(self, shape=(self.shape[1], self.shape[0]))
+
+
 @dataclass(frozen=True, eq=False)
 class Tiles(Problem):
     """A problem whose rows are pieces of x, each with its own tile. `steps` holds the first tile,
@@ -72,10 +92,9 @@ class Tiling:
         scales: λ of each tile for each row, of shape (rows, tiles), with its gradient.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        assert problem.tile is not None
+    def __init__(self, problem: Problem, options: TileOptions) -> None:
         (step,) = problem.steps
-        grid = self._grid = grid_of(step.block, problem.tile)
+        grid = self._grid = grid_of(step.block, options.shape)
         self._rows, self._width = len(problem.x), problem.width
         outputs, inputs = grid.tile
         pieces = padded(problem.x, grid.pieces * inputs).reshape(self._rows, grid.pieces, inputs)
@@ -102,15 +121,11 @@ class Tiling:
         sums = values.new_zeros(self._rows).index_add(0, self._row, values)
         return sums / torch.bincount(self._row, minlength=self._rows).clamp(min=1)
 
+    def noise_scale(self) -> Tensor:
+        """For each row, the λ of one circuit that would be as noisy as its tiles together."""
+        return self._grid.pieces**0.5 * norm(self.scales)
 
-def tile_count(problem: Problem) -> int:
-    """Between how many tiles the shots of a row are split."""
-    return 1 if problem.tile is None else len(grid_of(problem.steps[0].block, problem.tile))
-
-
-def noise_scale(problem: Problem) -> Tensor:
-    """The λ of each row that its shot noise follows: tiled, that of one circuit as noisy."""
-    if problem.tile is None:
-        return problem.scale()
-    pieces = grid_of(problem.steps[0].block, problem.tile).pieces
-    return pieces**0.5 * norm(Tiling(problem).scales)
+    @property
+    def circuits_a_row(self) -> int:
+        """Between how many tiles the shots of a row are split."""
+        return len(self._grid)

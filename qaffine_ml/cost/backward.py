@@ -8,6 +8,7 @@ from torch import Tensor
 
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.circuits.tiling import TileOptions
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.jobs.budget import Bill
@@ -37,11 +38,16 @@ class _Meter(Backend):
 
 
 def price_backward(
-    backend: Backend, problem: Problem, cotangent: Tensor, method: str, wanted: Collection[int]
+    backend: Backend,
+    problem: Problem,
+    cotangent: Tensor,
+    method: str,
+    wanted: Collection[int],
+    tile: TileOptions | None,
 ) -> tuple[Bill, list[Experiment]]:
     """The bill of `pullback`, and the experiments that it is for."""
     meter = _Meter(backend)
-    pullback(meter, problem, cotangent, method, wanted)
+    pullback(meter, problem, cotangent, method, wanted, tile)
     return meter.bill, meter.experiments
 
 

@@ -17,9 +17,10 @@ from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.jobs.budget import Bill
 from qaffine_ml.devices.jobs.dispatch import price
-from qaffine_ml.readout.base import Readout, success_of
+from qaffine_ml.readout.base import success_of
 from qaffine_ml.readout.forward import main_batch
 from qaffine_ml.readout.pilot import PILOT_SHARE, Pilot, known_pilot, pilot_batch, pilot_stops
+from qaffine_ml.readout.strategy import Strategy
 from qaffine_ml.readout.survivors import FEW_SURVIVORS
 
 T = TypeVar("T")
@@ -44,7 +45,7 @@ class Quote:
     schedules of amplification are `given`."""
 
     backend: Backend
-    readout: Readout
+    strategy: Strategy
     problem: Problem
     signed: bool = False
     given: Sequence[Schedule] | None = None
@@ -53,13 +54,13 @@ class Quote:
         """What the call sends, after the user's transforms."""
         batches = [self._main(self.backend)]
         if self._pilot is not None:
-            batches.append(pilot_batch(self.backend, self.problem))
+            batches.append(pilot_batch(self.backend, self.problem, self._pilot.amplification))
         return sum((price(self.backend.device, batch.items) for batch in batches), Bill())
 
     def experiments(self) -> Sequence[Experiment]:
         """Those of the rows, as a device that takes gates would get them."""
         backend = self.backend
-        if (backend.exact or backend.is_closed_form) and self.problem.tile is None:
+        if (backend.exact or backend.is_closed_form) and self.strategy.tile is None:
             return [Experiment(self.problem, schedules=self._schedules)]
         return self._main(backend).items
 
@@ -71,33 +72,34 @@ class Quote:
         """For each row, that every ancilla reads 0, with any amplification."""
         if self._schedules is not None:
             return Experiment(self.problem, schedules=self._schedules).ideal().sum(1).clamp(max=1)
-        if self.problem.tile is None:
+        if self.strategy.tile is None:
             return _success(self.problem)
-        tiling = Tiling(self.problem)
+        tiling = Tiling(self.problem, self.strategy.tile)
         return tiling.mean(_success(tiling.tiles))
 
     def shots_for(self, error: float) -> int:
         """The shots a row for this root-mean-square error of an entry, in the worst row."""
         perfect, pilot = _Perfect(), None
-        if self.problem.amplification is not None:
-            pilot = perfect.run(pilot_batch(perfect, self.problem))
-        batch = main_batch(perfect, self.readout, self.problem, pilot, signed=False)
+        if self.strategy.amplification is not None:
+            pilot = perfect.run(pilot_batch(perfect, self.problem, self.strategy.amplification))
+        batch = main_batch(perfect, self.strategy, self.problem, pilot, signed=False)
         estimate = perfect.run(batch).estimate
         variance = squared(estimate.stderr).mean(1).max() / (1 + estimate.stderr.is_complex())
         return max(math.ceil(float(variance) * _PLENTY / error**2), self._shots_for_the_pilot())
 
     def _shots_for_the_pilot(self) -> int:
         """So many that a pilot run, which is not amplified, has survivors to go by."""
-        if self.problem.amplification is None:
+        if self.strategy.amplification is None:
             return 0
-        circuits = PILOT_SHARE * len(pilot_stops(self.problem))
+        circuits = PILOT_SHARE * len(pilot_stops(self.problem, self.strategy.amplification))
         return math.ceil(2 * FEW_SURVIVORS * circuits / float(_success(self.problem).min()))
 
     @cached_property
     def _pilot(self) -> Pilot | None:
-        if self.problem.amplification is None:
+        if self.strategy.amplification is None:
             return None
-        return known_pilot([stop.output() for stop in pilot_stops(self.problem)])
+        stops = pilot_stops(self.problem, self.strategy.amplification)
+        return known_pilot(self.strategy.amplification, [stop.output() for stop in stops])
 
     @cached_property
     def _schedules(self) -> Sequence[Schedule] | None:
@@ -106,7 +108,7 @@ class Quote:
         return None if self._pilot is None else self._pilot.schedules(self.problem)
 
     def _main(self, backend: Backend) -> Batch[Any]:
-        return main_batch(backend, self.readout, self.problem, self._pilot, signed=self.signed)
+        return main_batch(backend, self.strategy, self.problem, self._pilot, signed=self.signed)
 
 
 def _success(problem: Problem) -> Tensor:

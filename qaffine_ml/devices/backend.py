@@ -124,6 +124,12 @@ class Backend:
             )
         return (self.shots - spent) // circuits
 
+    def variant(self, shots: int, mitigation: str | None) -> "Backend":
+        """The same device, budget and stream of seeds, with other shots and another mitigation."""
+        twin = copy.copy(self)
+        twin.shots, twin.mitigation = shots, mitigation
+        return twin
+
     def __deepcopy__(self, memo: dict[int, Any]) -> "Backend":
         """A copy of a model has its own copy of a seed, and draws on the same budget."""
         twin = copy.copy(self)

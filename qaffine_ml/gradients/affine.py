@@ -14,6 +14,7 @@ from torch import Tensor
 
 from qaffine_ml.blocks.block import Block
 from qaffine_ml.circuits.problem import Problem, Step
+from qaffine_ml.circuits.tiling import TileOptions
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, gather
 from qaffine_ml.gradients.methods import angle_method, uses_gates
@@ -27,10 +28,15 @@ _STRIDE = 8
 
 
 def affine_pullback(
-    backend: Backend, problem: Problem, cotangent: Tensor, method: str, wanted: Collection[int]
+    backend: Backend,
+    problem: Problem,
+    cotangent: Tensor,
+    method: str,
+    wanted: Collection[int],
+    tile: TileOptions | None = None,
 ) -> dict[int, Tensor]:
     """See `pullback`."""
-    return _Pullback(backend, problem, cotangent, method, wanted).run()
+    return _Pullback(backend, problem, cotangent, method, wanted, tile).run()
 
 
 class _Angles(NamedTuple):
@@ -50,11 +56,12 @@ class _Pullback:
         cotangent: Tensor,
         method: str,
         wanted: Collection[int],
+        tile: TileOptions | None,
     ) -> None:
         self.backend, self.problem, self.method, self.wanted = backend, problem, method, wanted
         self.count = len(problem.steps)
         self.shots = backend.share(AMPLITUDES.circuits(problem))
-        self.tile = None if problem.tile is None else (problem.tile[1], problem.tile[0])
+        self.tile = None if tile is None else tile.transposed()
         # Position j is between step j − 1 and step j.
         self.h = {0: problem.x} if problem.embedding is None else {}
         self.g = {self.count: cotangent}
@@ -114,12 +121,14 @@ class _Pullback:
         distances = [self.count - position for position in positions if position < self.count]
         batches = []
         for n in _stops(distances, start, stride):
-            ending = Problem(self.g[self.count - start], self.backwards[start:n], tile=self.tile)
-            batches.append(self._read(self.g, self.count - n, ending))
+            ending = Problem(self.g[self.count - start], self.backwards[start:n])
+            batches.append(self._read(self.g, self.count - n, ending, self.tile))
         return batches
 
-    def _read(self, into: dict[int, Tensor], position: int, part: Problem) -> Batch[Any]:
-        output = output_batch(self.backend, part, self.shots)
+    def _read(
+        self, into: dict[int, Tensor], position: int, part: Problem, tile: TileOptions | None = None
+    ) -> Batch[Any]:
+        output = output_batch(self.backend, part, self.shots, tile)
         return output.then(lambda y: into.update({position: y}))
 
     def _send(self, batches: list[Batch[Any]]) -> None:

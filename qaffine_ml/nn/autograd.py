@@ -111,6 +111,7 @@ class _Backward(SliceBySlice):
                 cotangent.detach().resolve_conj(),
                 settings.diff_method,
                 {ids[i] for i in wanted},
+                settings.strategy(problem).tile,
             )
         return tuple(
             grads[key].to(t) if key in grads else None for key, t in zip(ids, tensors, strict=True)

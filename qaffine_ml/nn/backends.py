@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from torch import nn
 
+from qaffine_ml.circuits.tiling import TileOptions
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.gates.tapes import Transform
 from qaffine_ml.devices.jobs.budget import Budget
@@ -85,10 +86,21 @@ def set_backend(
         journal=journal,
         progress=progress,
     )
+    move(model, dict.fromkeys(layers, (target, read_tile(tile))), diff_method)
+    return model
+
+
+def move(
+    model: nn.Module,
+    targets: Mapping[QuantumModule, tuple[Backend, TileOptions | None]],
+    diff_method: str | None = None,
+) -> None:
+    """Give each of these layers of a model its backend and its tiles, or else change none."""
+    layers = list(targets)
     inner = {child for layer in layers for child in layer.children()}
     moved = []
-    for layer in layers:
-        settings = replace(settings_of(layer), backend=target, tile=read_tile(tile))
+    for layer, (backend, tile) in targets.items():
+        settings = replace(settings_of(layer), backend=backend, tile=tile)
         if diff_method is not None:
             settings = replace(settings, diff_method=diff_method)
         try:
@@ -101,6 +113,5 @@ def set_backend(
             moved.append(replace(settings, diff_method="best"))
     for layer, settings in zip(layers, moved, strict=True):
         configure(layer, settings)
-    if budget is not None or target.has_limits:
+    if any(backend.budget is not None or backend.has_limits for backend, _ in targets.values()):
         guard(model)
-    return model

@@ -40,7 +40,7 @@ def _check_ahead(model: nn.Module, args: tuple[Any, ...]) -> None:
         for call in calls:
             backend = call.settings.backend
             quote = call.settings.quote(call.problem, signed=call.signed)
-            if call.problem.tile is None:
+            if quote.strategy.tile is None:
                 backend.device.check(call.problem)
             if backend.has_limits:
                 backend.check_fit(quote.experiments())

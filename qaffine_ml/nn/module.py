@@ -27,7 +27,7 @@ from qaffine_ml.nn.inputs import check_exportable, like_input, over_nested, rows
 from qaffine_ml.nn.parents import is_torch_forward, keep_calling, multiplies_by_itself
 from qaffine_ml.nn.routes import choose_route, closed_form, estimated
 from qaffine_ml.nn.settings import Settings, Snapshot
-from qaffine_ml.nn.tracing import TRACE, Traced
+from qaffine_ml.nn.tracing import TAPPED, TRACE, Traced
 from qaffine_ml.readout.base import Estimate
 
 
@@ -94,7 +94,10 @@ class QuantumModule(nn.Module, ABC):
         backend, method = self._settings.backend, self._settings.diff_method
         remark = "" if backend.device.runs_circuits else " (closed form, no circuits)"
         optional: dict[str, object] = {"shots": backend.shots, "mitigation": backend.mitigation}
-        optional |= {"tile": self._settings.tile, "pack": backend.device.options.pack}
+        optional |= {
+            "tile": self._settings.tile and self._settings.tile.shape,
+            "pack": backend.device.options.pack,
+        }
         optional["diff_method"] = None if method == "best" else method
         listed = "".join(f", {key}={value!r}" for key, value in optional.items() if value)
         return f"readout={self._settings.readout.name!r}, backend={backend.name!r}{remark}{listed}"
@@ -114,7 +117,10 @@ class QuantumModule(nn.Module, ABC):
             with without_queuing():
                 y = asked.output()
                 output = settings.readout.exact(y.clone())
-            dry_run.append(Traced(self, settings, asked, settings.needs_signs(asked), y))
+            if TAPPED.get():
+                output = output + torch.zeros_like(output, requires_grad=True)
+            dry_run.append(Traced(self, settings, asked, settings.needs_signs(asked), y, output))
+            output = output.clone()  # An in-place activation must leave the noted one alone.
         if checked_later and not is_finite(output):
             self._check_finite(problem)
         return like_input(output, x, problem)
@@ -166,16 +172,7 @@ class QuantumModule(nn.Module, ABC):
         features = None if feature_map else self.in_features
         rows, steps = rows_of(x, features, self._dtype(steps), steps)
         embedding = partial(embedded, feature_map, self.in_features) if feature_map else None
-        return Problem(
-            rows, steps, settings.weighting, embedding, settings.amplification, self._tile()
-        )
-
-    def _tile(self) -> tuple[int, int] | None:
-        """No larger than A, and none if one would hold all of A."""
-        if (tile := self._settings.tile) is None:
-            return None
-        tile = (min(tile[0], self.out_features), min(tile[1], self.in_features))
-        return None if tile == (self.out_features, self.in_features) else tile
+        return Problem(rows, steps, settings.weighting, embedding)
 
     def _check_finite(self, problem: Problem) -> None:
         check_finite("x", problem.x)
@@ -206,7 +203,7 @@ def check_settings(module: QuantumModule, settings: Settings) -> Settings:
         )
     if settings.tile is not None and (obstacle := _tile_obstacle(module, settings, blocks)):
         raise ValueError(
-            f"tile={settings.tile} cannot be used for {type(module).__name__}"
+            f"tile={settings.tile.shape} cannot be used for {type(module).__name__}"
             f"({module.in_features}, {module.out_features}): {obstacle}. Use tile=None for it."
         )
     return settings

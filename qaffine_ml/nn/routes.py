@@ -10,7 +10,6 @@ from qaffine_ml._queuing import without_queuing
 from qaffine_ml._tensors import is_plain, nonzero, norm, precise
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem, tensors_of
-from qaffine_ml.circuits.tiling import noise_scale
 from qaffine_ml.devices.batch import single
 from qaffine_ml.devices.simulators.shortcuts.batching import takes_response
 from qaffine_ml.nn.autograd import ExactOutput, Forward
@@ -29,7 +28,7 @@ def choose_route(settings: Settings, problem: Problem) -> Route:
     if method == "closed-form":
         return measured_forward
     if method == "best" and backend.exact and all(map(is_plain, problem.tensors())):
-        if problem.embedding is not None and problem.amplification is None:
+        if problem.embedding is not None and settings.amplification is None:
             return measured_on_states
         if _response_serves(settings, problem):
             return measured_response
@@ -50,11 +49,11 @@ def emulated(settings: Settings, problem: Problem) -> Tensor:
     """
     problem, readout = problem.in_precision(torch.float32), settings.readout
     with without_queuing(), torch.autocast(problem.x.device.type, enabled=False):
-        y, size = problem.output(), noise_scale(problem)
+        y, size = problem.output(), settings.strategy(problem).noise_scale(problem)
         exact = readout.exact(y)
         with torch.no_grad():
             value = settings.measure(problem, signed=False).estimate.value
-    if settings.diff_method == "closed-form" or problem.amplification is not None:
+    if settings.diff_method == "closed-form" or settings.amplification is not None:
         return _carrying(value, exact)
     size = (size * readout.sensitivity(norm(y)))[:, None]
     return _carrying(value, exact + size * ((value - exact) / nonzero(size)).detach())
@@ -123,7 +122,8 @@ def _response_serves(settings: Settings, problem: Problem) -> bool:
 
 
 def _wants_plain_y(settings: Settings, problem: Problem) -> bool:
-    return settings.readout.signed and problem.amplification is None and problem.tile is None
+    strategy = settings.strategy(problem)
+    return strategy.readout.signed and strategy.amplification is None and strategy.tile is None
 
 
 def _carrying(value: Tensor, surrogate: Tensor) -> Tensor:

@@ -97,6 +97,7 @@ class AffineSequence(QuantumModule):
             settings_of(layers[0]).embedding,
             weighting,
             amplification,
+            balance=balance,
         )
         self._follow(layers[0])
         check_settings(self, self._settings)

@@ -11,11 +11,13 @@ from torch import Tensor
 from qaffine_ml._checks import check_count
 from qaffine_ml._tensors import precise, same_values
 from qaffine_ml.circuits.problem import Problem, Step, with_tensors
+from qaffine_ml.circuits.tiling import TileOptions
 from qaffine_ml.cost.pricing import Quote
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.nn.replay import Replays
 from qaffine_ml.readout.base import Readout
 from qaffine_ml.readout.forward import Outcome, evaluate
+from qaffine_ml.readout.strategy import Strategy
 
 
 class Snapshot:
@@ -50,7 +52,8 @@ class Settings:
     embedding: Callable[..., Any] | None = None
     weighting: str = "optimal"
     amplification: str | None = None
-    tile: tuple[int, int] | None = None
+    tile: TileOptions | None = None
+    balance: bool = False
     snapshot: Snapshot = field(default_factory=Snapshot)
     replays: Replays = field(default_factory=Replays)
 
@@ -59,6 +62,11 @@ class Settings:
         steps = self.snapshot.steps(problem.steps, tensors[1:])
         return replace(problem, x=precise(tensors[0].detach(), copy=False), steps=steps)
 
+    def strategy(self, problem: Problem) -> Strategy:
+        """How the layer measures this problem."""
+        tile = self.tile and self.tile.fitted(problem.steps[0].block.shape)
+        return Strategy(self.readout, tile, self.amplification, self.balance)
+
     def needs_signs(self, problem: Problem) -> bool:
         """Whether a backward pass through the circuits may follow, which will need y."""
         wanted = torch.is_grad_enabled() and any(t.requires_grad for t in problem.tensors())
@@ -66,20 +74,22 @@ class Settings:
 
     def measure(self, problem: Problem, *, signed: bool) -> Outcome:
         """Run the forward pass on the backend."""
-        run = partial(evaluate, self.backend, self.readout, problem, signed=signed)
+        run = partial(evaluate, self.backend, self.strategy(problem), problem, signed=signed)
         if self.backend.shots is None:
             return run()
         return self.replays.outcome(problem.tensors(), signed, run)
 
     def quote(self, problem: Problem, *, signed: bool = False) -> Quote:
-        return Quote(self.backend, self.readout, self.fixed(problem, problem.tensors()), signed)
+        return Quote(
+            self.backend, self.strategy(problem), self.fixed(problem, problem.tensors()), signed
+        )
 
 
-def read_tile(tile: Any) -> tuple[int, int] | None:
+def read_tile(tile: Any) -> TileOptions | None:
     """The user's `tile` as rows and columns."""
     if tile is None:
         return None
     sides = tile if isinstance(tile, list | tuple) else (tile, tile)
     if len(sides) != 2:
         raise ValueError(f"tile must be an integer or (rows, columns); got {tile!r}.")
-    return check_count("tile", sides[0]), check_count("tile", sides[1])
+    return TileOptions((check_count("tile", sides[0]), check_count("tile", sides[1])))

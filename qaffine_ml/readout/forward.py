@@ -7,11 +7,13 @@ from torch import Tensor
 
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.circuits.tiling import TileOptions
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, gather, single
 from qaffine_ml.readout.amplitudes import AMPLITUDES
 from qaffine_ml.readout.base import Estimate, Readout, success_of, widened, zero_output
 from qaffine_ml.readout.pilot import PILOT_SHARE, Pilot, pilot_batch
+from qaffine_ml.readout.strategy import Strategy
 from qaffine_ml.readout.survivors import check_not_empty, warn_if_drowned
 from qaffine_ml.readout.tiled import tiled_batch
 
@@ -23,25 +25,30 @@ class Outcome(NamedTuple):
     y: Estimate | None
 
 
-def evaluate(backend: Backend, readout: Readout, problem: Problem, *, signed: bool) -> Outcome:
+def evaluate(backend: Backend, strategy: Strategy, problem: Problem, *, signed: bool) -> Outcome:
     """Run the forward pass. With `signed`, y is measured too, for a gradient to come."""
-    if problem.tile is None:
+    readout, pilot = strategy.readout, None
+    if strategy.tile is None:
         backend.device.check(problem)
     if backend.shots is not None and not readout.signed:
-        check_not_empty(problem)
-    pilot = None if problem.amplification is None else backend.run(pilot_batch(backend, problem))
-    outcome = backend.run(main_batch(backend, readout, problem, pilot, signed=signed))
-    if backend.shots is not None and outcome.y is not None and (readout.signed or problem.tile):
-        warn_if_drowned(outcome.y, problem, backend.shots)
+        check_not_empty(strategy, problem)
+    if strategy.amplification is not None:
+        pilot = backend.run(pilot_batch(backend, problem, strategy.amplification))
+    outcome = backend.run(main_batch(backend, strategy, problem, pilot, signed=signed))
+    if backend.shots is not None and outcome.y is not None and (readout.signed or strategy.tile):
+        warn_if_drowned(outcome.y, strategy, problem, backend.shots)
     return outcome
 
 
 def main_batch(
-    backend: Backend, readout: Readout, problem: Problem, pilot: Pilot | None, *, signed: bool
+    backend: Backend, strategy: Strategy, problem: Problem, pilot: Pilot | None, *, signed: bool
 ) -> Batch[Outcome]:
     """All of the forward pass but the pilot."""
-    if problem.tile is not None:
-        return tiled_batch(backend, problem).then(lambda y: Outcome(readout.from_signed(y), y))
+    readout = strategy.readout
+    if strategy.tile is not None:
+        return tiled_batch(backend, problem, strategy.tile).then(
+            lambda y: Outcome(readout.from_signed(y), y)
+        )
     if backend.exact:
         return _from_amplitudes(readout, problem, pilot)
     readouts = [readout, AMPLITUDES] if signed and not readout.signed else [readout]
@@ -50,7 +57,7 @@ def main_batch(
 
     def outcome(estimates: list[Estimate]) -> Outcome:
         estimate = estimates[0]
-        if pilot is not None and problem.amplification == "interleaved":
+        if pilot is not None and pilot.amplification == "interleaved":
             sensitivity = readout.sensitivity(pilot.lengths[:, -1])
             estimate = widened(estimate, pilot.inherited_error(problem) * sensitivity)
         return Outcome(estimate, estimates[-1] if readouts[-1].signed else None)
@@ -58,10 +65,12 @@ def main_batch(
     return gather([r.batch(backend, problem, shots, pilot) for r in readouts]).then(outcome)
 
 
-def output_batch(backend: Backend, problem: Problem, shots: int | None) -> Batch[Tensor]:
+def output_batch(
+    backend: Backend, problem: Problem, shots: int | None, tile: TileOptions | None = None
+) -> Batch[Tensor]:
     """y alone, without amplification. Tiles share the backend's shots by themselves."""
-    if problem.tile is not None:
-        return tiled_batch(backend, problem).then(lambda estimate: estimate.value)
+    if tile is not None:
+        return tiled_batch(backend, problem, tile).then(lambda estimate: estimate.value)
     if backend.exact:
         return single(Experiment(problem, wants="output"))
     if backend.mitigation is not None and not problem.scale().any():

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -27,21 +28,23 @@ class Pilot:
     Attributes:
         lengths: The estimates, of shape (rows, stops).
         errors: Their standard errors.
+        amplification: The kind that the pilot was run for.
     """
 
     lengths: Tensor
     errors: Tensor
+    amplification: str
 
     def schedules(self, problem: Problem) -> list[Schedule]:
         schedules: list[Schedule] = []
         columns = (self.lengths, self.errors[:, -1], problem.scale())
         for lengths, error, scale in zip(*(column.tolist() for column in columns), strict=True):
             check_nonzero(lengths[-1], scale)
-            if problem.amplification == "interleaved":
+            if self.amplification == "interleaved":
                 schedules.append(Interleaved(tuple(lengths)))
             else:
                 bound = max(lengths[-1] - 3 * error, lengths[-1] / 4)
-                searching = problem.amplification == "fixed-point"
+                searching = self.amplification == "fixed-point"
                 schedules.append(Final(lengths[-1], bound if searching else None))
         return schedules
 
@@ -54,9 +57,9 @@ class Pilot:
         return norm(self.errors * problem.gains()[1:])
 
 
-def pilot_stops(problem: Problem) -> list[Problem]:
+def pilot_stops(problem: Problem, amplification: str) -> list[Problem]:
     """The unamplified circuits to run: the whole, or for interleaving each beginning of it."""
-    if problem.amplification != "interleaved":
+    if amplification != "interleaved":
         return [problem]
     count = len(problem.steps)
     check_limit(
@@ -65,15 +68,18 @@ def pilot_stops(problem: Problem) -> list[Problem]:
     return [problem.prefix(length) for length in range(1, count + 1)]
 
 
-def known_pilot(outputs: Sequence[Tensor]) -> Pilot:
+def known_pilot(amplification: str, outputs: Sequence[Tensor]) -> Pilot:
     lengths = torch.stack([norm(y) for y in outputs], dim=1)
-    return Pilot(lengths, torch.zeros_like(lengths))
+    return Pilot(lengths, torch.zeros_like(lengths), amplification)
 
 
-def pilot_batch(backend: Backend, problem: Problem) -> Batch[Pilot]:
-    stops = pilot_stops(problem)
+def pilot_batch(backend: Backend, problem: Problem, amplification: str) -> Batch[Pilot]:
+    stops = pilot_stops(problem, amplification)
     if backend.exact:
-        return Batch([Experiment(stop, wants="output") for stop in stops], known_pilot)
+        return Batch(
+            [Experiment(stop, wants="output") for stop in stops],
+            partial(known_pilot, amplification),
+        )
     shots = backend.share(PILOT_SHARE * len(stops))
 
     def read(replies: Sequence[Tensor]) -> Pilot:
@@ -81,6 +87,6 @@ def pilot_batch(backend: Backend, problem: Problem) -> Batch[Pilot]:
         check_survivors(success[:, -1], shots, backend.shots)
         scales = torch.stack([stop.scale() for stop in stops], dim=1)
         errors = scales * ((1 - success) / (4 * (shots or torch.inf))).sqrt()
-        return Pilot(scales * success.sqrt(), errors)
+        return Pilot(scales * success.sqrt(), errors, amplification)
 
     return Batch([Experiment(stop, shots) for stop in stops], read)

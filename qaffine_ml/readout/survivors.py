@@ -10,8 +10,8 @@ from torch import Tensor
 from qaffine_ml._tensors import nonzero, norm, squared
 from qaffine_ml.circuits.balancing import can_balance
 from qaffine_ml.circuits.problem import Problem
-from qaffine_ml.circuits.tiling import noise_scale
 from qaffine_ml.readout.base import Estimate, parts_of
+from qaffine_ml.readout.strategy import Strategy
 
 # With fewer surviving shots than this, error bars stop meaning much.
 FEW_SURVIVORS = 25
@@ -57,9 +57,9 @@ def check_survivors(
         )
 
 
-def check_not_empty(problem: Problem) -> None:
+def check_not_empty(strategy: Strategy, problem: Problem) -> None:
     """Refuse to post-select a row whose λ is zero. That is known before any shot is paid for."""
-    if empty := (noise_scale(problem) == 0).nonzero()[:, 0].tolist():
+    if empty := (strategy.noise_scale(problem) == 0).nonzero()[:, 0].tolist():
         raise ValueError(
             f"The output of row {empty[0]} is zero, so its success probability is 0 and there is "
             "nothing to post-select. Nothing was sent. Use readout='amplitudes', or a bias that "
@@ -67,7 +67,7 @@ def check_not_empty(problem: Problem) -> None:
         )
 
 
-def warn_if_drowned(y: Estimate, problem: Problem, shots: int) -> None:
+def warn_if_drowned(y: Estimate, strategy: Strategy, problem: Problem, shots: int) -> None:
     """Warn if a whole measured y cannot be told from zero, by a χ² test.
 
     Such a result cannot say how many shots it would have needed, so the closed form is asked that.
@@ -83,10 +83,11 @@ def warn_if_drowned(y: Estimate, problem: Problem, shots: int) -> None:
     elif signal > noise:
         return
     elif signal > 1e-15 * noise:
-        success = float(squared(norm(output) / nonzero(noise_scale(problem))).max())
+        success = float(squared(norm(output) / nonzero(strategy.noise_scale(problem))).max())
         needed = 10 ** math.ceil(math.log10(10 * shots) + 2 * math.log10(noise / signal))
         cure = "amplification" if len(problem.steps) > 1 else "success_penalty"
-        cure = f"balance=True or {cure}" if can_balance(problem) else cure
+        if can_balance(problem) and not strategy.balanced:
+            cure = f"balance=True or {cure}"
         advice = (
             f"Its success probability is about 1e{round(math.log10(success))}. Use "
             f"shots={needed:,}, or raise that probability with {cure}."

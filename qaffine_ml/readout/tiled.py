@@ -11,19 +11,19 @@ from torch import Tensor
 
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem
-from qaffine_ml.circuits.tiling import Tiling, tile_count
+from qaffine_ml.circuits.tiling import TileOptions, Tiling
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, single
 from qaffine_ml.readout.amplitudes import AMPLITUDES, signed_batch
 from qaffine_ml.readout.base import Estimate, success_of, zero_output
 
 
-def tiled_batch(backend: Backend, problem: Problem) -> Batch[Estimate]:
+def tiled_batch(backend: Backend, problem: Problem, options: TileOptions) -> Batch[Estimate]:
     """y. The success probability of a row is the mean over its tiles."""
-    tiling = Tiling(problem)
+    tiling = Tiling(problem, options)
     # One calibration can serve all tiles only if they have the same gates.
     tiles = replace(tiling.tiles, alike=backend.mitigation is not None)
-    shots = backend.share(tile_count(problem) * AMPLITUDES.circuits(problem))
+    shots = backend.share(tiling.circuits_a_row * AMPLITUDES.circuits(problem))
 
     def exactly(y: Tensor) -> Estimate:
         success = success_of(y, tiles.scale())

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -195,7 +194,6 @@ def as_experiment(op: Affine, row: int = 0) -> Experiment:
         [(t[row] if t.ndim > ndim else t).detach() for t, ndim in pairs]
     )
     plan = recipe.plan(problem)
-    problem = replace(problem, amplification=recipe.amplification)
     return Experiment(problem, schedules=None if plan is None else [plan])
 
 

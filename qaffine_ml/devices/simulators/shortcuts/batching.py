@@ -56,7 +56,7 @@ def takes_response(problem: Problem, wires: int | None) -> bool:
     if len(problem.steps) != 1 or problem.embedding is not None or problem.weighting != "optimal":
         return False
     (step,) = problem.steps
-    if problem.tile is not None or step.source is not None or problem.gated:
+    if step.source is not None or problem.gated:
         return False
     rows, qubits = len(problem.x), response_qubits(step)
     pays = 1 < rows >= response_rows(step) or (qubits <= _FREE_QUBITS and step.block.linear)

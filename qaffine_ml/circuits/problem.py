@@ -30,6 +30,11 @@ class Step(NamedTuple):
     bias: Tensor | None = None
     source: Block | None = None
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The lengths of its output and of its input."""
+        return self.block.shape
+
     def apply(self, rows: Tensor) -> Tensor:
         """The closed form."""
         rows = self.block.apply(rows)
@@ -68,6 +73,15 @@ class Problem:
     def gated(self) -> list[int]:
         """The positions of the gated steps."""
         return [i for i, step in enumerate(self.steps) if isinstance(step.block, Gated)]
+
+    @property
+    def affine_steps(self) -> tuple[Step, ...]:
+        """The steps, for code that handles no gated step."""
+        return self.steps
+
+    def named_tensors(self) -> dict[str, Tensor]:
+        """The `tensors`, by name."""
+        return {str(i): tensor for i, tensor in enumerate(self.tensors())}
 
     def stretches(self) -> list[tuple[tuple[Step, ...], ...]]:
         """The steps between the gated ones. Each stretch but the last comes twice: ending in the

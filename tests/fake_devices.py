@@ -85,12 +85,16 @@ class Service:
     """A provider with a queue. It keeps its jobs in a folder, so they outlive a process.
 
     `polls` are played first, one for each question: a state, or a function to call. `ends` has the
-    state in which a job ends, by its id.
+    state in which a job ends, by its id. It rounds shots up to a multiple of `step`. With a
+    `timing` it states its times, reports the `usage` of a job by its id, and keeps the `caps`.
     """
+
+    timing, step = None, 1
 
     def __init__(self, folder, **limits):
         self.folder, self.limits = folder, DeviceLimits(**limits)
         self.sent, self.log, self.polls, self.ends = [], [], [], {}
+        self.usage, self.caps = {}, []
         folder.mkdir(exist_ok=True)
 
 
@@ -117,6 +121,20 @@ class _Served(GateDevice):
         self.service.sent.append(list(circuits))
         self.service.log.append(f"submit {job}")
         return Ticket(job, None)
+
+    def submit_capped(self, circuits, shots, seeds, seconds):
+        self.service.caps.append(seconds)
+        return self.submit(circuits, shots, seeds)
+
+    def timing(self, experiments):
+        return self.service.timing
+
+    def usage(self, ticket):
+        usage = self.service.usage.get(ticket.id)
+        return usage() if callable(usage) else usage
+
+    def executed_shots(self, shots):
+        return shots + -shots % self.service.step
 
     def state(self, ticket):
         poll = self.service.polls.pop(0) if self.service.polls else None

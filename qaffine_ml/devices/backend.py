@@ -12,7 +12,7 @@ from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.devices.base import Device, Options
 from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.gates.tapes import Transform
-from qaffine_ml.devices.jobs.budget import Bill, Budget, charge
+from qaffine_ml.devices.jobs.budget import Bill, Budget, charge, no_times
 from qaffine_ml.devices.jobs.dispatch import send
 from qaffine_ml.devices.jobs.progress import Progress
 from qaffine_ml.devices.jobs.seeds import SeedStream
@@ -114,7 +114,8 @@ class Backend:
             return batch.read([])
 
     def share(self, circuits: int, *, spent: int = 0) -> int | None:
-        """The shots for each circuit when a row takes this many, after `spent` have gone."""
+        """The shots that each circuit really runs, when a row's shots are shared among this many
+        circuits after `spent` have gone. A device's limits and its rounding are taken in."""
         if self.shots is None:
             return None
         if self.shots - spent < circuits:
@@ -122,7 +123,8 @@ class Backend:
                 f"shots is the total for a row, which here is split {circuits} ways; "
                 f"got {self.shots}. Use more shots."
             )
-        return (self.shots - spent) // circuits
+        times, shots = repeats(self.device, (self.shots - spent) // circuits)
+        return times * (shots or 0)
 
     def variant(self, shots: int, mitigation: str | None) -> "Backend":
         """The same device, budget and stream of seeds, with other shots and another mitigation."""
@@ -150,6 +152,9 @@ class Backend:
                 "backend='emulator' sends no circuits, so it takes no mitigation, transforms or "
                 "budget. Leave them out, or use a PennyLane device."
             )
+        has_seconds = self.budget is not None and self.budget.seconds is not None
+        if has_seconds and type(device).timing is Device.timing:
+            raise no_times(device.name)
         if self.shots is None and device.needs_shots:
             raise ValueError(
                 f"shots must be given for {device.name}, which is not known to be an exact "

@@ -11,7 +11,7 @@ from torch import Tensor
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.devices.base import Device, Seeds
 from qaffine_ml.devices.batch import Batch, gather
-from qaffine_ml.devices.jobs.budget import Bill, Budget
+from qaffine_ml.devices.jobs.budget import Bill, Budget, bill_of
 from qaffine_ml.devices.jobs.progress import Progress
 from qaffine_ml.devices.jobs.runner import Delivery
 from qaffine_ml.devices.jobs.seeds import process, seeds_of_job
@@ -31,14 +31,15 @@ def send(
     page = None
     if (journal := device.options.journal) is not None:
         page = Page(journal, device, circuits.items, shots, [device.options.seed, *process()])
-    delivery = Delivery(device, circuits.items, shots, page, progress)
+    timing = None if budget is None else device.timing(batch.items)
+    delivery = Delivery(device, circuits.items, shots, page, progress, budget, timing)
     try:
-        jobs = delivery.plan(budget)
+        jobs = delivery.plan()
         if device.runs_circuits:
             # One draw, however many jobs go out: a replay leaves the random state as a run would.
-            delivery.run(jobs, partial(seeds_of_job, None if shots is None else seeds()), budget)
+            delivery.run(jobs, partial(seeds_of_job, None if shots is None else seeds()))
         else:
-            delivery.run(jobs, lambda _: seeds, budget)
+            delivery.run(jobs, lambda _: seeds)
         return batch.read(circuits.read(delivery.results))
     except BaseException as error:
         delivery.explain(error)
@@ -55,7 +56,8 @@ def price(device: Device, experiments: Sequence[Experiment]) -> Bill:
         circuits = _accepted(device, experiments, times, shots).items
     else:
         circuits = range(device.count(experiments) * times)
-    return Bill(len(circuits), len(circuits) * (shots or 0), len(split(device, circuits, shots)))
+    jobs = len(split(device, circuits, shots))
+    return bill_of(len(circuits), shots, jobs, device.timing(experiments))
 
 
 def _accepted(

@@ -4,10 +4,21 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
-from qaffine_ml.devices.base import FAILED, Device, Seeds, Ticket
-from qaffine_ml.devices.jobs.budget import Bill, Budget, charge, check
+from qaffine_ml.devices.base import FAILED, Device, Seeds, Ticket, Timing
+from qaffine_ml.devices.jobs.budget import (
+    Bill,
+    Budget,
+    bill_of,
+    charge,
+    check,
+    note_estimate,
+    refund,
+    seconds_cap,
+    settle,
+)
 from qaffine_ml.devices.jobs.polling import patiently, wait
 from qaffine_ml.devices.jobs.progress import Progress
 from qaffine_ml.devices.jobs.splitting import split
@@ -33,7 +44,11 @@ class Delivery:
         shots: int | None,
         page: Page | None,
         progress: Progress,
+        budget: Budget | None,
+        timing: Timing | None,
     ) -> None:
+        self._budget, self._timing = budget or Budget(), timing
+        self._unsent: deque[Bill] = deque()
         self.results: list[Any] = [None] * len(circuits)
         self._device, self._circuits, self._shots = device, circuits, shots
         self._page, self._progress = page, progress
@@ -42,7 +57,7 @@ class Delivery:
         self._arrived = 0
         progress.total, progress.done, progress.status = len(circuits), 0, "running"
 
-    def plan(self, budget: Budget | None) -> list[Sequence[int]]:
+    def plan(self) -> list[Sequence[int]]:
         """The circuits of each job that has to be sent, once the journal has given what it can.
         It refuses what the limits or the budget would stop half way."""
         missing: Sequence[int] = range(len(self._circuits))
@@ -52,28 +67,30 @@ class Delivery:
             missing = [place for place in missing if self.results[place] is None]
             circuits = [circuits[place] for place in missing]
         jobs = [missing[part] for part in split(self._device, circuits, self._shots)]
-        if budget is not None:
-            check(budget, self._bill(missing, len(jobs)))
+        check(self._budget, self._bill(missing, len(jobs)))
         if jobs:
             self._device.check_access()
         return jobs
 
-    def run(
-        self, jobs: Sequence[Sequence[int]], seeds: Callable[[int], Seeds], budget: Budget | None
-    ) -> None:
+    def run(self, jobs: Sequence[Sequence[int]], seeds: Callable[[int], Seeds]) -> None:
         """`seeds` gives those of a job, from the place of its first circuit."""
+        self._unsent = deque(self._bill(places, 1) for places in jobs)
+        # The whole batch is charged at once, so that no other thread can stop it half way.
+        charge(self._budget, sum(self._unsent, Bill()))
+        # Under a budget of seconds, a job's cap depends on the usage of the one before it.
+        queued = self._device.limits.queued if self._budget.seconds is None else 1
         try:
             for places in jobs:
-                if len(self._queue) >= self._device.limits.queued:
+                if len(self._queue) >= queued:
                     self._collect_next()
-                if budget is not None:
-                    charge(budget, self._bill(places, 1))
                 self._submit(places, seeds(places[0]))
             while self._queue:
                 self._collect_next()
         except Exception:
             self._collect_the_rest()
             raise
+        finally:
+            refund(self._budget, sum(self._unsent, Bill()))
         if len(jobs) > 1:  # An error in reading the results is no one job's.
             self._job_id = None
         if self._page is not None:
@@ -121,7 +138,20 @@ class Delivery:
     def _submit(self, places: Sequence[int], seeds: Seeds) -> None:
         self._job_id, self._progress.status = None, "running"
         circuits = [self._circuits[place] for place in places]
-        ticket = self._device.submit(circuits, self._shots, seeds)
+        device, budget = self._device, self._budget
+        submit = partial(device.submit, circuits, self._shots, seeds)
+        if budget.seconds is not None:
+            cap = seconds_cap(budget, self._unsent[0], sum(self._unsent, Bill()))
+            submit = partial(device.submit_capped, circuits, self._shots, seeds, cap)
+        bill = self._unsent.popleft()
+        try:
+            ticket = submit()
+        except Exception as error:
+            if device.never_sent(error):
+                self._unsent.appendleft(bill)
+            raise
+        if ticket.id is not None and bill.seconds is not None:
+            note_estimate(budget, ticket.id, bill.seconds)
         self._job_id = ticket.id
         self._queue.append(_Job(places, ticket))
         if self._page is not None:
@@ -151,6 +181,7 @@ class Delivery:
         except Exception:
             if state == FAILED and self._page is not None:
                 self._page.ended(places, state)
+            self._settle(ticket)
             raise
         whole = len(results) == len(places)  # If not, there is no telling whose they are.
         answered = sum(result is not None for result in results)
@@ -158,11 +189,19 @@ class Delivery:
             self._receive(dict(zip(places, results, strict=True)))
         if self._page is not None:
             self._page.ended(places, state, results if whole else ())
+        self._settle(ticket)
         if not whole or answered < len(places):
             raise RuntimeError(
                 f"The device {device.name} answered {answered} of {len(places)} circuits. Check "
                 "the job with the provider; it was not sent again."
             )
+
+    def _settle(self, ticket: Ticket) -> None:
+        """Charge a job's reported usage. If that cannot be had, the estimate stands."""
+        if self._timing is not None and ticket.id is not None:
+            with suppress(Exception):
+                if (usage := self._device.usage(ticket)) is not None:
+                    settle(self._budget, ticket.id, usage)
 
     def _receive(self, results: Mapping[int, Any]) -> None:
         for place, result in results.items():
@@ -172,4 +211,4 @@ class Delivery:
 
     def _bill(self, places: Sequence[int], jobs: int) -> Bill:
         circuits = self._device.billed([self._circuits[place] for place in places])
-        return Bill(circuits, circuits * (self._shots or 0), jobs)
+        return bill_of(circuits, self._shots, jobs, self._timing)

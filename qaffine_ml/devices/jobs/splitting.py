@@ -11,15 +11,18 @@ def repeats(device: Device, shots: int | None) -> tuple[int, int | None]:
     if shots is None:
         return 1, None
     limits = device.limits
-    most = min(limits.most_shots or shots, limits.job_shots or shots)
+    most = _most_shots(device) or shots
     times = -(-shots // most)
+    # A provider that rounds shots up may round them over its own limit.
+    while times < shots and _over(device.executed_shots(shots // times), _most_shots(device)):
+        times += 1
     if shots // times < limits.least_shots:
         raise ValueError(
             f"{device.name} takes at least {limits.least_shots:,} shots a circuit, and this call "
             f"gives each {shots // times:,}: a row's shots are shared among its circuits. Nothing "
             "was sent. Use more shots."
         )
-    return times, shots // times
+    return times, device.executed_shots(shots // times)
 
 
 def weighs_circuits(device: Device) -> bool:
@@ -57,6 +60,10 @@ def split(device: Device, circuits: Sequence[Any], shots: int | None) -> list[sl
             jobs.append(slice(start, index))
             start, gates, length = index, size.gates, size.bytes
     return [*jobs, slice(start, len(circuits))] if circuits else []
+
+
+def _most_shots(device: Device) -> int | None:
+    return _least(device.limits.most_shots, device.limits.job_shots)
 
 
 def _check_size(device: Device, size: Size, shots: int | None) -> None:

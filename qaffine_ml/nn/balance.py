@@ -10,7 +10,8 @@ from torch import Tensor
 from qaffine_ml._checks import is_finite
 from qaffine_ml._queuing import without_queuing
 from qaffine_ml.circuits.balancing import balanced, can_balance, choose_units
-from qaffine_ml.circuits.problem import Problem, Step, tensors_of
+from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.circuits.steps import AnyStep, tensors_of
 from qaffine_ml.nn.autograd import SliceBySlice
 from qaffine_ml.nn.settings import Snapshot
 
@@ -20,7 +21,7 @@ class Balancer:
 
     def __init__(self) -> None:
         self._snapshot = Snapshot()
-        self._last: tuple[tuple[Step, ...], list[float]] = ((), [])
+        self._last: tuple[tuple[AnyStep, ...], list[float]] = ((), [])
 
     def __call__(self, problem: Problem) -> Problem:
         tensors = tensors_of(problem.steps)

@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from pennylane.operation import Operator
 
-from qaffine_ml.blocks.gated import Gated, Side
-from qaffine_ml.circuits.problem import Step
+from qaffine_ml.circuits.steps import AnyStep, GatedStep, affine_parts
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.encodings.base import Encoding
 from qaffine_ml.nn.layer import AffineLayer
@@ -92,10 +91,10 @@ class GatedLayer(QuantumModule):
         self.value.reset_parameters()
         self.gate.reset_parameters()
 
-    def _steps(self) -> tuple[Step, ...]:
+    def _steps(self) -> tuple[AnyStep, ...]:
         self._follow(self.value)
         steps = (*fresh_steps(self.value), *fresh_steps(self.gate))
-        return (Step(Gated(*(Side(step.block, step.bias) for step in steps))),)
+        return (GatedStep(*affine_parts(steps)),)
 
-    def _dtype(self, steps: Sequence[Step]) -> torch.dtype | None:
+    def _dtype(self, steps: Sequence[AnyStep]) -> torch.dtype | None:
         return input_dtype(self.value, steps)

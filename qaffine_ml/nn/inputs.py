@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qaffine_ml.circuits.problem import Problem, Step, tensors_of, with_tensors
+from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.circuits.steps import AnyStep, tensors_of, with_tensors
 from qaffine_ml.nn.settings import Settings
 
 
 def rows_of(
-    x: Tensor, features: int | None, dtype: torch.dtype | None, steps: tuple[Step, ...]
-) -> tuple[Tensor, tuple[Step, ...]]:
+    x: Tensor, features: int | None, dtype: torch.dtype | None, steps: tuple[AnyStep, ...]
+) -> tuple[Tensor, tuple[AnyStep, ...]]:
     """x as checked rows, and the steps, both in the precision of any autocast.
 
     Args:

@@ -10,10 +10,9 @@ from torch import Tensor, nn
 
 from qaffine_ml._checks import check_count
 from qaffine_ml._tensors import qubits_for
-from qaffine_ml.blocks.block import block_of
-from qaffine_ml.circuits.problem import Step, tensors_of
+from qaffine_ml.circuits.steps import AnyStep, Step, tensors_of
 from qaffine_ml.devices.backend import Backend
-from qaffine_ml.encodings.base import Encoding
+from qaffine_ml.encodings.base import Encoding, block_of
 from qaffine_ml.nn.module import QuantumModule, check_settings
 from qaffine_ml.nn.parameters import SIGNATURES, Family
 from qaffine_ml.nn.settings import Settings, read_tile
@@ -158,7 +157,7 @@ class AffineLayer(QuantumModule):
     def _steps(self) -> tuple[Step, ...]:
         return (Step(block_of(self.block_encoding()), self.bias),)
 
-    def _dtype(self, steps: Sequence[Step]) -> torch.dtype | None:
+    def _dtype(self, steps: Sequence[AnyStep]) -> torch.dtype | None:
         dtypes = [tensor.dtype for tensor in tensors_of(steps)]
         if not dtypes:
             return None

@@ -17,9 +17,9 @@ from torch.nn.utils.weight_norm import WeightNorm
 from qaffine_ml._checks import check_finite, is_finite
 from qaffine_ml._queuing import without_queuing
 from qaffine_ml.blocks.block import Block
-from qaffine_ml.blocks.gated import matrices_in
 from qaffine_ml.circuits.forms import as_gates
-from qaffine_ml.circuits.problem import Problem, Step, tensors_of
+from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.circuits.steps import AnyStep, affine_parts, tensors_of
 from qaffine_ml.encodings.custom.operators import embedded
 from qaffine_ml.encodings.dense.tiles import can_tile
 from qaffine_ml.gradients.methods import check_method
@@ -45,11 +45,11 @@ class QuantumModule(nn.Module, ABC):
         self.register_forward_pre_hook(keep_calling)
 
     @abstractmethod
-    def _steps(self) -> tuple[Step, ...]:
+    def _steps(self) -> tuple[AnyStep, ...]:
         """The steps, around the module's own tensors."""
 
     @abstractmethod
-    def _dtype(self, steps: Sequence[Step]) -> torch.dtype | None:
+    def _dtype(self, steps: Sequence[AnyStep]) -> torch.dtype | None:
         """The dtype of the input, if any tensor of its steps settles it."""
 
     def forward(self, input: Tensor) -> Tensor:
@@ -167,7 +167,7 @@ class QuantumModule(nn.Module, ABC):
         with without_queuing():
             return problem.output()[0] if name == "bias" else problem.linear(basis).output().T
 
-    def _problem(self, x: Tensor, steps: tuple[Step, ...]) -> Problem:
+    def _problem(self, x: Tensor, steps: tuple[AnyStep, ...]) -> Problem:
         settings, feature_map = self._settings, self._settings.embedding
         features = None if feature_map else self.in_features
         rows, steps = rows_of(x, features, self._dtype(steps), steps)
@@ -194,7 +194,7 @@ def configure(module: QuantumModule, settings: Settings) -> None:
 def check_settings(module: QuantumModule, settings: Settings) -> Settings:
     """The settings, if this module can run with them."""
     steps, backend = module._steps(), settings.backend  # noqa: SLF001
-    blocks = [block for step in steps for block in matrices_in(step.block)]
+    blocks = [step.block for step in affine_parts(steps)]
     check_method(settings.diff_method, backend, blocks, embedded=settings.embedding is not None)
     if backend.mitigation and settings.amplification:
         raise ValueError(
@@ -221,7 +221,7 @@ def _tile_obstacle(module: QuantumModule, settings: Settings, blocks: list[Block
     return ""
 
 
-def fresh_steps(module: QuantumModule) -> tuple[Step, ...]:
+def fresh_steps(module: QuantumModule) -> tuple[AnyStep, ...]:
     """Its steps outside a call of it, which would have run the hooks of pruning and the norms."""
     for hook in module._forward_pre_hooks.values():  # noqa: SLF001
         if isinstance(hook, BasePruningMethod | SpectralNorm | WeightNorm):
@@ -229,5 +229,5 @@ def fresh_steps(module: QuantumModule) -> tuple[Step, ...]:
     return module._steps()  # noqa: SLF001
 
 
-def input_dtype(module: QuantumModule, steps: Sequence[Step]) -> torch.dtype | None:
+def input_dtype(module: QuantumModule, steps: Sequence[AnyStep]) -> torch.dtype | None:
     return module._dtype(steps)  # noqa: SLF001

@@ -12,12 +12,12 @@ from torch import Tensor, nn
 
 from qaffine_ml._checks import check_choice, check_count
 from qaffine_ml._tensors import as_tensor, qubits_for
-from qaffine_ml.blocks.block import with_parameters
 from qaffine_ml.encodings.ansatz import AnsatzEncoding
-from qaffine_ml.encodings.base import Encoding
+from qaffine_ml.encodings.base import Encoding, with_parameters
 from qaffine_ml.encodings.circulant import CirculantEncoding
 from qaffine_ml.encodings.dense.block import DenseEncoding
 from qaffine_ml.encodings.diagonal import DiagonalEncoding
+from qaffine_ml.encodings.pauli import PauliEncoding
 from qaffine_ml.encodings.unitary import UnitaryEncoding
 
 # The key by which a checkpoint of each encoding is recognised.
@@ -60,6 +60,9 @@ class Family:
             )
         else:
             values = {n: as_tensor(n, p).detach().clone() for n, p in self.given.parameters.items()}
+            if isinstance(self.given, PauliEncoding) and not self.is_complex:
+                # Qiskit stores real coefficients as complex numbers.
+                values = {n: _real_if_possible(p) for n, p in values.items()}
             self.given = with_parameters(self.given, values)
         if self.name in ("diagonal", "circulant") and shape[0] != shape[1]:
             raise ValueError(
@@ -130,3 +133,7 @@ class Family:
         weight = torch.empty(rows, self.shape[1], dtype=dtype, device=device)
         nn.init.kaiming_uniform_(weight, a=math.sqrt(5))  # As `nn.Linear` and `nn.Conv1d` start.
         return weight if self.name == "dense" else weight[0].clone()
+
+
+def _real_if_possible(tensor: Tensor) -> Tensor:
+    return tensor.real.clone() if tensor.is_complex() and not tensor.imag.any() else tensor

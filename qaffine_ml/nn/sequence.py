@@ -10,7 +10,8 @@ from pennylane.operation import Operator
 
 from qaffine_ml._checks import check_choice
 from qaffine_ml.circuits.amplification import AMPLIFICATIONS
-from qaffine_ml.circuits.problem import WEIGHTINGS, Problem, Step
+from qaffine_ml.circuits.problem import WEIGHTINGS, Problem
+from qaffine_ml.circuits.steps import AnyStep
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.nn.balance import Balancer
 from qaffine_ml.nn.gated import GatedLayer
@@ -127,7 +128,7 @@ class AffineSequence(QuantumModule):
             f"amplification={self._settings.amplification!r}, {balance}{super().extra_repr()}"
         )
 
-    def _steps(self) -> tuple[Step, ...]:
+    def _steps(self) -> tuple[AnyStep, ...]:
         steps = {layer: fresh_steps(layer)[0] for layer in dict.fromkeys(self)}
         if self._follow(self[0]):
             self._balancer = self._balancer and Balancer()
@@ -136,7 +137,7 @@ class AffineSequence(QuantumModule):
     def _balanced(self, problem: Problem) -> Problem:
         return self._balancer(problem) if self._balancer else problem
 
-    def _dtype(self, steps: Sequence[Step]) -> torch.dtype | None:
+    def _dtype(self, steps: Sequence[AnyStep]) -> torch.dtype | None:
         dtypes = (input_dtype(layer, [step]) for layer, step in zip(self, steps, strict=True))
         return next(filter(None, dtypes), None)
 

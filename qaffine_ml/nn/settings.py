@@ -10,7 +10,8 @@ from torch import Tensor
 
 from qaffine_ml._checks import check_count
 from qaffine_ml._tensors import precise, same_values
-from qaffine_ml.circuits.problem import Problem, Step, with_tensors
+from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.circuits.steps import AnyStep, with_tensors
 from qaffine_ml.circuits.tiling import TileOptions
 from qaffine_ml.cost.pricing import Quote
 from qaffine_ml.devices.backend import Backend
@@ -27,9 +28,9 @@ class Snapshot:
     """
 
     def __init__(self) -> None:
-        self._last: tuple[list[Tensor], tuple[Step, ...]] = ([], ())
+        self._last: tuple[list[Tensor], tuple[AnyStep, ...]] = ([], ())
 
-    def steps(self, steps: Sequence[Step], tensors: Sequence[Tensor]) -> tuple[Step, ...]:
+    def steps(self, steps: Sequence[AnyStep], tensors: Sequence[Tensor]) -> tuple[AnyStep, ...]:
         """`steps` around double-precision copies of `tensors`."""
         seen, kept = self._last
         if not kept or not same_values(seen, tensors):
@@ -64,7 +65,7 @@ class Settings:
 
     def strategy(self, problem: Problem) -> Strategy:
         """How the layer measures this problem."""
-        tile = self.tile and self.tile.fitted(problem.steps[0].block.shape)
+        tile = self.tile and self.tile.fitted(problem.steps[0].shape)
         return Strategy(self.readout, tile, self.amplification, self.balance)
 
     def needs_signs(self, problem: Problem) -> bool:

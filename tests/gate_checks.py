@@ -1,11 +1,14 @@
 """Matrices to synthesise, and an independent product of the gates."""
 
+from contextlib import contextmanager
 from functools import reduce
 
 import numpy as np
 import pytest
 from scipy.linalg import block_diag, dft, expm, hadamard
 from scipy.stats import special_ortho_group, unitary_group
+
+from qaffine_ml.synthesis import multiplexers
 
 PAULIS = {"RX": [[0, 1], [1, 0]], "RY": [[0, -1j], [1j, 0]], "RZ": [[1, 0], [0, -1]]}
 both_fields = pytest.mark.parametrize("real", [True, False], ids=["real", "complex"])
@@ -28,6 +31,14 @@ def matrix_of(gates, wires):
                 PAULIS[gate.name], view, 1
             )
     return product.reshape(size, size)
+
+
+@contextmanager
+def every_rotation():
+    """Multiplexers keep their rotations by zero, so that no gate depends on how a sum rounds."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(multiplexers, "does_nothing", lambda angle: False)
+        yield
 
 
 def cnots(gates):

@@ -25,6 +25,15 @@ def gate_angles(angles: Tensor) -> Sequence[Tensor | float]:
     return angles.unbind() if angles.requires_grad or angles.ndim > 1 else angles.tolist()
 
 
+def does_nothing(angle: Tensor | float) -> bool:
+    """Whether a multiplexer leaves out the rotation by this angle.
+
+    Only a constant of exactly zero is left out, so an angle that cancels may stay on one processor
+    and go on another. A tolerance would change the circuits by which journals find their results.
+    """
+    return not isinstance(angle, Tensor) and angle == 0
+
+
 def multiplexer(
     axis: Literal["Y", "Z"],
     angles: Tensor | ArrayLike,
@@ -45,7 +54,7 @@ def multiplexer(
     gates = []
     for i in range(size):
         angle = spectrum[i ^ (i >> 1)]
-        if isinstance(angle, Tensor) or angle != 0:
+        if not does_nothing(angle):
             gates.append(rotation(angle, [target]))
         if i + 1 < size:
             gates.append(cnots[((i + 1) & -(i + 1)).bit_length() - 1])

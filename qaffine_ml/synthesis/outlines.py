@@ -1,8 +1,8 @@
 """The footprint of a synthesis, from its size and kind alone.
 
 Each function follows the recursion of its namesake in `orthogonal`, `shannon` or `isometries`,
-without the matrices. The CNOTs are those of any matrix. The depth is that of a generic one, since
-a multiplexer leaves out rotations by exactly zero.
+without the matrices. The CNOTs are those of any matrix. The depth counts every rotation of every
+multiplexer, so it is an upper bound: a multiplexer leaves out its rotations by exactly zero.
 """
 
 from functools import cache
@@ -13,9 +13,9 @@ from pennylane.queuing import QueuingManager
 from scipy.linalg import expm
 
 from qaffine_ml.synthesis.footprints import CNOT, ROTATION, Footprint, Placed, chained, placed
-from qaffine_ml.synthesis.orthogonal import orthogonal_gates, orthogonal_sum_gates
+from qaffine_ml.synthesis.orthogonal import orthogonal_gates
 from qaffine_ml.synthesis.shannon import shannon_gates
-from qaffine_ml.synthesis.two_qubit import gates_up_to_diagonal
+from qaffine_ml.synthesis.two_qubit import gates_up_to_diagonal, magic_conjugate
 
 
 @cache
@@ -69,8 +69,10 @@ def _orthogonal_sum(selects: int, qubits: int) -> Footprint:
     if qubits == 1:
         return _multiplexer(selects, closed=True)
     if len(wires) == 3:
-        block = _generic(2, real=True)
-        return _measured(orthogonal_sum_gates([block, block[::-1, ::-1]], wires), wires)
+        outer = placed(magic_conjugate([], wires[1:]))
+        into_basis, out_of_basis = outer[: len(outer) // 2], outer[len(outer) // 2 :]
+        sums = [(_shannon_sum(1, 1, True), [0, wire]) for wire in wires[1:]]
+        return chained([*into_basis, *sums, *out_of_basis], wires)
     half, cnot = (_orthogonal_sum(selects - 1, qubits), wires[1:]), (CNOT, [0, wires[-1]])
     middle = (_multiplexer(len(wires) - 2, closed=False), wires[1:])
     return chained([half, cnot, middle, cnot, half], wires)

@@ -1,6 +1,8 @@
+from functools import partial
+
 import numpy as np
 import pytest
-from gate_checks import awkward, both_fields, cnots, generic, matrix_of, nudge
+from gate_checks import awkward, both_fields, cnots, every_rotation, generic, matrix_of, nudge
 from scipy.linalg import block_diag
 
 from qaffine_ml.synthesis import isometries
@@ -34,9 +36,18 @@ def longest_paths(gates, count):
     return np.transpose(paths)
 
 
-def assert_has_footprint(gates, footprint):
+def assert_has_footprint(synthesise, footprint):
+    """The footprint is exactly that of the gates, once their rotations by zero are put back."""
+    gates = synthesise()
+    with every_rotation():
+        full = synthesise()
+    assert without_zero_rotations(gates) == without_zero_rotations(full)
     assert footprint.cnots == len(cnots(gates))
-    np.testing.assert_array_equal(footprint.paths, longest_paths(gates, len(footprint.paths)))
+    np.testing.assert_array_equal(footprint.paths, longest_paths(full, len(footprint.paths)))
+
+
+def without_zero_rotations(gates):
+    return [(gate.name, gate.wires, gate.data) for gate in gates if gate.data != (0,)]
 
 
 @both_fields
@@ -46,20 +57,20 @@ def assert_has_footprint(gates, footprint):
 )
 def test_gates_make_the_columns_with_the_declared_footprint(qubits, inputs, controlled, real):
     unitary = generic(2**qubits, real, np.random.default_rng(qubits))
-    isometry, gates = checked_gates(unitary, inputs, controlled)
-    assert_has_footprint(gates, isometry.footprint())
+    isometry, _ = checked_gates(unitary, inputs, controlled)
+    assert_has_footprint(lambda: isometry.gates(range(controlled + qubits)), isometry.footprint())
 
 
 @both_fields
 @with_and_without_control
 @pytest.mark.parametrize("qubits", range(1, 5))
 def test_unitaries_have_the_declared_footprint(qubits, controlled, real):
-    matrix = generic(2**qubits, real, np.random.default_rng(qubits))
-    if controlled:
-        gates = controlled_gates(matrix, 0, range(1, qubits + 1))
-    else:
-        gates = unitary_gates(matrix, range(qubits))
-    assert_has_footprint(gates, outline(qubits, qubits, real=real, controlled=controlled))
+    footprint = outline(qubits, qubits, real=real, controlled=controlled)
+    wires = range(1, qubits + 1) if controlled else range(qubits)
+    gates_of = partial(controlled_gates, control=0) if controlled else unitary_gates
+    identity = np.eye(2**qubits, dtype=float if real else complex)
+    for matrix in (generic(2**qubits, real, np.random.default_rng(qubits)), identity):
+        assert_has_footprint(partial(gates_of, matrix, wires=wires), footprint)
 
 
 @both_fields

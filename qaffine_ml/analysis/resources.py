@@ -134,7 +134,7 @@ def _line(name: str, entries: Sequence[Entry]) -> tuple[str, ...]:
         except LimitError:
             return "over limit"
 
-    blocks = [step.block for entry in entries for step in entry.quotes[0].problem.steps]
-    too_long = any(max(block.shape) > _LONGEST_PRINTED for block in blocks)
+    steps = [step for entry in entries for step in entry.quotes[0].problem.steps]
+    too_long = any(max(step.shape) > _LONGEST_PRINTED for step in steps)
     success = "–" if too_long else cell("success_probability", ".3g")
     return (name, *(cell(field, ",") for field in _COUNTS), success)

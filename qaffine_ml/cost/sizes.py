@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from qaffine_ml.circuits.circuit import Circuit
 from qaffine_ml.circuits.experiment import Experiment, with_blocks
+from qaffine_ml.circuits.steps import affine_parts
 
 
 def largest_circuits(experiments: Sequence[Experiment]) -> list[Circuit]:
@@ -18,9 +19,10 @@ def largest_circuits(experiments: Sequence[Experiment]) -> list[Circuit]:
             circuits += replace(experiment, variants=experiment.variants[:1]).circuits()
             continue
         score, row = map(int, problem.fullness().max(0))
-        blocks = tuple((step.block, step.bias is None) for step in problem.steps)
+        blocks = tuple((step.block, step.bias is None) for step in affine_parts(problem.steps))
         probe = None if experiment.probe is None else experiment.probe.dtype
-        kind = (blocks, problem.x.dtype, probe, experiment.basis, bool(experiment.variants))
+        layout = (blocks, tuple(problem.gated), problem.x.dtype)
+        kind = (layout, probe, experiment.basis, bool(experiment.variants))
         if kind not in fullest or score > fullest[kind][0]:
             fullest[kind] = (score, experiment, row)
     for _, experiment, row in fullest.values():

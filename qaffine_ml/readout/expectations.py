@@ -32,7 +32,7 @@ class Expectations(Postselected):
             terms = [_pauli_terms(i, o, qubits) for i, o in enumerate(listed)]
         if not terms:
             raise ValueError("observables must hold at least one observable; got none.")
-        self.size = len(terms)
+        self.terms, self.size = terms, len(terms)
         check_amplitudes(2**qubits * self.size // 8, f"Reading {qubits} output qubits")
         self.spread = max(sum(map(abs, sentence.values())) for sentence in terms)
         bases: list[str] = []

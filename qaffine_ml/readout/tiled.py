@@ -1,10 +1,8 @@
 """A tiled layer: every tile gives its signed output, and those are added classically.
 
-All tiles get the same shots. Shots in proportion to a tile's λ would lower the error a little, but
-most devices give one number to a whole job, and the statistics must not depend on the device.
+All tiles get the same shots, since most devices give one number to a whole job, and the statistics
+must not depend on the device.
 """
-
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -22,8 +20,8 @@ def tiled_batch(backend: Backend, problem: Problem, options: TileOptions) -> Bat
     """y. The success probability of a row is the mean over its tiles."""
     tiling = Tiling(problem, options)
     # One calibration can serve all tiles only if they have the same gates.
-    tiles = replace(tiling.tiles, alike=backend.mitigation is not None)
-    shots = backend.share(tiling.circuits_a_row * AMPLITUDES.circuits(problem))
+    tiles = tiling.tiles if backend.mitigation is None else tiling.tiles.with_equal_gates()
+    shots = backend.share(tiling.most_tiles * AMPLITUDES.circuits(problem))
 
     def exactly(y: Tensor) -> Estimate:
         success = success_of(y, tiles.scale())

@@ -1,4 +1,4 @@
-"""A dense matrix cut into tiles of one shape."""
+"""The tiles of a dense matrix, each as a block of its own and all together as one block."""
 
 import math
 from collections.abc import Hashable
@@ -9,13 +9,11 @@ import torch
 from pennylane.operation import Operator
 from torch import Tensor
 
-from qaffine_ml._tensors import nonzero, padded, qubits_for, to_numpy
+from qaffine_ml._tensors import nonzero, qubits_for, to_numpy
 from qaffine_ml.blocks.block import Block, Placeholder, block_of
 from qaffine_ml.encodings.dense.block import DenseEncoding
 from qaffine_ml.synthesis.matrices import complement, dilation, multiplexed, where_zero
 from qaffine_ml.synthesis.multiplexers import Wires
-
-Shape = tuple[int, int]
 
 # A simulator takes neighbouring tiles as one matrix on up to this many data wires.
 _JOINED_QUBITS = 5
@@ -25,31 +23,20 @@ def can_tile(block: Block) -> bool:
     return isinstance(block.encoding, DenseEncoding)
 
 
-def grid_of(block: Block, tile: Shape) -> "Grid":
-    return block.cached(("grid", tile), lambda: Grid(block.parameters["weight"], tile))
-
-
-class Grid:
-    """The tiles, strip by strip. A strip holds those of the same outputs. Zeros fill the edges.
+class TileSet:
+    """Small matrices of one shape, with their norms and their blocks.
 
     Attributes:
-        tile: The rows and columns of a tile.
-        strips: How many strips there are.
-        pieces: How many tiles there are in a strip: one for each piece of x.
-        matrices: Shape (strips · pieces, *tile), with the gradient of the matrix.
+        matrices: Shape (tiles, rows, columns), with the gradient of the matrix that they came from.
+        tile: The rows and columns of each.
     """
 
-    def __init__(self, matrix: Tensor, tile: Shape) -> None:
-        rows, columns = self.tile = tile
-        self.strips = math.ceil(matrix.shape[0] / rows)
-        self.pieces = math.ceil(matrix.shape[1] / columns)
-        matrix = padded(padded(matrix, self.pieces * columns).T, self.strips * rows).T
-        tiles = matrix.reshape(self.strips, rows, self.pieces, columns).transpose(1, 2)
-        self.matrices = tiles.reshape(-1, rows, columns)
+    def __init__(self, matrices: Tensor) -> None:
+        self.matrices, self.tile = matrices, (matrices.shape[1], matrices.shape[2])
         self._blocks: dict[int, Block] = {}
 
     def __len__(self) -> int:
-        return self.strips * self.pieces
+        return len(self.matrices)
 
     @cached_property
     def norms(self) -> Tensor:
@@ -71,7 +58,7 @@ class Grid:
 class _Stack(Placeholder):
     """The direct sum of the tiles, each over its norm and padded to a square on whole qubits."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: TileSet) -> None:
         self._grid, self._side = grid, 2 ** qubits_for(max(grid.tile))
         size = len(grid) * self._side
         super().__init__((size, size), qubits_for(size), 1, grid.matrices.is_complex())

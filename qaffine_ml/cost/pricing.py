@@ -4,11 +4,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 from torch import Tensor
 
-from qaffine_ml._tensors import squared
 from qaffine_ml.circuits.circuit import Circuit
 from qaffine_ml.circuits.experiment import Experiment, Schedule
 from qaffine_ml.circuits.problem import Problem
@@ -18,25 +17,10 @@ from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.jobs.budget import Bill
 from qaffine_ml.devices.jobs.dispatch import price
 from qaffine_ml.readout.base import success_of
+from qaffine_ml.readout.forecast import PerfectBackend, forecast
 from qaffine_ml.readout.forward import main_batch
-from qaffine_ml.readout.pilot import PILOT_SHARE, Pilot, known_pilot, pilot_batch, pilot_stops
+from qaffine_ml.readout.pilot import Pilot, known_pilot, pilot_batch, pilot_stops
 from qaffine_ml.readout.strategy import Strategy
-from qaffine_ml.readout.survivors import FEW_SURVIVORS
-
-T = TypeVar("T")
-
-# So many shots that no rounding of their shares, and no guard against few survivors, shows.
-_PLENTY = 2**62
-
-
-class _Perfect(Backend):
-    """The emulator without its noise: exact frequencies, with the error bars of plenty of shots."""
-
-    def __init__(self) -> None:
-        super().__init__("emulator", _PLENTY)
-
-    def run(self, batch: Batch[T]) -> T:
-        return batch.read([experiment.ideal() for experiment in batch.items])
 
 
 @dataclass(frozen=True)
@@ -52,7 +36,7 @@ class Quote:
 
     def bill(self) -> Bill:
         """What the call sends, after the user's transforms."""
-        batches = [self._main(self.backend)]
+        batches = [self._main_batch]
         if self._pilot is not None:
             batches.append(pilot_batch(self.backend, self.problem, self._pilot.amplification))
         return sum((price(self.backend.device, batch.items) for batch in batches), Bill())
@@ -62,11 +46,13 @@ class Quote:
         backend = self.backend
         if (backend.exact or backend.is_closed_form) and self.strategy.tile is None:
             return [Experiment(self.problem, schedules=self._schedules)]
-        return self._main(backend).items
+        return self._main_batch.items
 
     def for_export(self) -> list[Circuit]:
         """The circuits that measure the output with shots, whatever the backend is now."""
-        return [c for experiment in self._main(_Perfect()).items for c in experiment.circuits()]
+        return [
+            c for experiment in self._main(PerfectBackend()).items for c in experiment.circuits()
+        ]
 
     def success_probability(self) -> Tensor:
         """For each row, that every ancilla reads 0, with any amplification."""
@@ -78,21 +64,27 @@ class Quote:
         return tiling.mean(_success(tiling.tiles))
 
     def shots_for(self, error: float) -> int:
-        """The shots a row for this root-mean-square error of an entry, in the worst row."""
-        perfect, pilot = _Perfect(), None
-        if self.strategy.amplification is not None:
-            pilot = perfect.run(pilot_batch(perfect, self.problem, self.strategy.amplification))
-        batch = main_batch(perfect, self.strategy, self.problem, pilot, signed=False)
-        estimate = perfect.run(batch).estimate
-        variance = squared(estimate.stderr).mean(1).max() / (1 + estimate.stderr.is_complex())
-        return max(math.ceil(float(variance) * _PLENTY / error**2), self._shots_for_the_pilot())
+        """The shots a row for this root-mean-square error of an entry, in the worst row.
 
-    def _shots_for_the_pilot(self) -> int:
-        """So many that a pilot run, which is not amplified, has survivors to go by."""
-        if self.strategy.amplification is None:
-            return 0
-        circuits = PILOT_SHARE * len(pilot_stops(self.problem, self.strategy.amplification))
-        return math.ceil(2 * FEW_SURVIVORS * circuits / float(_success(self.problem).min()))
+        They are never fewer than the device and the read-out need to give a result at all.
+        """
+        expected = forecast(self.strategy, self.problem)
+        variance = float(expected.variance.mean(1).max()) / (1 + expected.value.is_complex())
+        if variance == math.inf:
+            raise ValueError("A row's success probability is 0, so no number of shots would do.")
+        if self.backend.mitigation is not None:
+            variance *= expected.magnification(self.fidelities())
+        least = max(expected.least_shots, self.backend.device.limits.least_shots)
+        return expected.row_shots(max(math.ceil(variance / error**2), least))
+
+    def fidelities(self) -> Sequence[float]:
+        """See `Device.fidelities`."""
+        experiments = self.experiments()
+        return self.backend.device.fidelities(experiments[0]) if experiments else [1.0]
+
+    @cached_property
+    def _main_batch(self) -> Batch[Any]:
+        return self._main(self.backend)
 
     @cached_property
     def _pilot(self) -> Pilot | None:

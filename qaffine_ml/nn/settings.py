@@ -17,7 +17,8 @@ from qaffine_ml.cost.pricing import Quote
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.nn.replay import Replays
 from qaffine_ml.readout.base import Readout
-from qaffine_ml.readout.forward import Outcome, evaluate
+from qaffine_ml.readout.evaluate import evaluate
+from qaffine_ml.readout.forward import Outcome
 from qaffine_ml.readout.strategy import Strategy
 
 

@@ -26,6 +26,10 @@ CALIBRATION_ROWS = 8
 CALIBRATION_TILES = 16
 # How large a leak is expected to be. One that the known rows cannot tell stays near zero.
 _LEAK = 0.1
+# Qubits that keep less of the signal than this count as dead, unless their gain is clearly known.
+_USABLE_GAIN = 0.25
+# How far from 1 a gain is expected to be, where the known rows have too few shots to tell.
+_GAIN_SPREAD = 0.3
 
 # From frequencies to a linear statistic of them, and then whatever may leak into it.
 Terms = Callable[[Tensor], list[Tensor]]
@@ -88,7 +92,7 @@ def calibrated(
 
     def read(replies: tuple[Tensor, Tensor]) -> tuple[Tensor, Fit]:
         try:
-            return replies[0], fit(ideal, replies[1], replies[0], terms, groups)
+            return replies[0], fit(ideal, replies[1], replies[0], terms, groups, known.shots)
         except RuntimeError as error:
             vars(error)["frequencies"] = replies[0]
             error.add_note("error.frequencies holds what was measured for your rows, uncorrected.")
@@ -116,7 +120,9 @@ def calibration_problem(problem: Problem, groups: int) -> Problem:
     return replace(problem, x=torch.cat([rows, -rows]))
 
 
-def fit(ideal: Tensor, known: Tensor, seen: Tensor, terms: Terms, groups: int) -> Fit:
+def fit(
+    ideal: Tensor, known: Tensor, seen: Tensor, terms: Terms, groups: int, shots: int | None
+) -> Fit:
     """Correct the frequencies `seen`, by how the `known` ones differ from their `ideal`.
 
     The terms that were measured carry shot noise, which would bias least squares towards zero. So
@@ -124,7 +130,11 @@ def fit(ideal: Tensor, known: Tensor, seen: Tensor, terms: Terms, groups: int) -
     """
     exact, measured = (_by_group(_design(rows, terms), groups) for rows in (ideal, known))
     wanted = exact[..., :1]
-    gains = _gains(wanted, measured[..., :1])
+    # No entry's variance is above its frequency over the shots, and frequencies add up to 1.
+    shot_noise = 1 / (terms(ideal)[0].shape[1] * (shots or math.inf))
+    gains, doubts = _gains(wanted, measured[..., :1], shot_noise)
+    if not _is_clear(gains, doubts).all():
+        return _rough_fit(wanted, measured[..., :1], shot_noise, terms(seen)[0], known)
     projected = exact @ (torch.linalg.pinv(exact, rtol=1e-9) @ measured)
     _, count, size = exact.shape
     is_leak = torch.diag(wanted.new_tensor([0, *[1] * (size - 2), 0]))
@@ -168,21 +178,54 @@ def _random_rows(problem: Problem, count: int, generator: torch.Generator) -> Te
     return rows * (nonzero(norm(problem.x).median()) / norm(rows))[:, None]
 
 
-def _gains(ideal: Tensor, seen: Tensor) -> Tensor:
-    """The slope of seen against ideal for each group, if every group has a signal to restore."""
+def _gains(ideal: Tensor, seen: Tensor, shot_noise: float) -> tuple[Tensor, Tensor]:
+    """For each group, the slope of seen against ideal and its standard error.
+
+    It raises for a group that has no signal to restore, unless shot noise may be hiding one.
+    """
     ideal, seen = (values - values.mean(1, keepdim=True) for values in (ideal, seen))
     spread = ideal.mT @ ideal
     gains = ideal.mT @ seen / spread
-    noise = (seen - gains * ideal).square().sum(1, keepdim=True) / (ideal.shape[1] - 2)
-    doubts = (noise / spread).sqrt()
-    for group, (gain, doubt) in enumerate(zip(gains.ravel(), doubts.ravel(), strict=True)):
-        if not gain > max(0.02, 3 * doubt):
-            where = f" on group {group + 1} of {len(gains)}" if len(gains) > 1 else ""
-            raise RuntimeError(
-                f"Calibration found almost no signal{where}: a gain of {gain:.2g} ± {doubt:.2g}, "
-                "where a perfect device has 1. Use more shots, a smaller layer or a better device."
-            )
-    return gains
+    scatter = (seen - gains * ideal).square().sum(1, keepdim=True) / (ideal.shape[1] - 2)
+    doubts = (scatter / spread).sqrt()
+    may_be_usable = gains + 3 * (shot_noise / spread).sqrt() > _USABLE_GAIN
+    lacks_shots = may_be_usable & (scatter < 4 * shot_noise)
+    if dead := (~_is_clear(gains, doubts) & ~lacks_shots).ravel().nonzero().ravel().tolist():
+        gain, doubt = float(gains[dead[0]]), float(doubts[dead[0]])
+        where = f" on group {dead[0] + 1} of {len(gains)}" if len(gains) > 1 else ""
+        raise RuntimeError(
+            f"Calibration found almost no signal{where}: a gain of {gain:.2g} ± {doubt:.2g}, "
+            "where a perfect device has 1. Use a smaller layer or a better device."
+        )
+    return gains, doubts
+
+
+def _is_clear(gains: Tensor, doubts: Tensor) -> Tensor:
+    """Which gains are known well enough to divide by."""
+    return gains > (3 * doubts).clamp(min=0.02)
+
+
+def _rough_fit(
+    ideal: Tensor, measured: Tensor, shot_noise: float, statistic: Tensor, known: Tensor
+) -> Fit:
+    """One gain for all the groups and nothing else, where the shots are too few for a full fit.
+
+    The less the known rows tell about the gain, the nearer it stays to 1, which corrects nothing.
+    """
+    ideal, measured = ideal.reshape(1, -1, 1), measured.reshape(1, -1, 1)
+    found, _ = _gains(ideal, measured, shot_noise)
+    evidence = float((ideal - ideal.mean()).square().sum()) / shot_noise
+    precision = evidence + _GAIN_SPREAD**-2
+    gain = max(_USABLE_GAIN, 1 + (float(found) - 1) * evidence / precision)
+    value, each_row = statistic / gain, statistic.new_ones(len(statistic), 1)
+    return Fit(
+        value=value,
+        gain=gain * each_row,
+        scatter=(measured / gain - ideal).square().mean() * each_row,
+        shifts=value[None] / (gain * precision**0.5),
+        known=known,
+        groups=1,
+    )
 
 
 def _design(frequencies: Tensor, terms: Terms) -> Tensor:

@@ -1,4 +1,4 @@
-"""The forward pass on a backend: which batches it takes, and how a row's shots are shared."""
+"""The experiments of a forward pass, and how the shots of a row are shared among them."""
 
 from typing import NamedTuple
 
@@ -12,9 +12,8 @@ from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, gather, single
 from qaffine_ml.readout.amplitudes import AMPLITUDES
 from qaffine_ml.readout.base import Estimate, Readout, success_of, widened, zero_output
-from qaffine_ml.readout.pilot import PILOT_SHARE, Pilot, pilot_batch
+from qaffine_ml.readout.pilot import PILOT_SHARE, Pilot
 from qaffine_ml.readout.strategy import Strategy
-from qaffine_ml.readout.survivors import check_not_empty, warn_if_drowned
 from qaffine_ml.readout.tiled import tiled_batch
 
 
@@ -23,21 +22,6 @@ class Outcome(NamedTuple):
 
     estimate: Estimate
     y: Estimate | None
-
-
-def evaluate(backend: Backend, strategy: Strategy, problem: Problem, *, signed: bool) -> Outcome:
-    """Run the forward pass. With `signed`, y is measured too, for a gradient to come."""
-    readout, pilot = strategy.readout, None
-    if strategy.tile is None:
-        backend.device.check(problem)
-    if backend.shots is not None and not readout.signed:
-        check_not_empty(strategy, problem)
-    if strategy.amplification is not None:
-        pilot = backend.run(pilot_batch(backend, problem, strategy.amplification))
-    outcome = backend.run(main_batch(backend, strategy, problem, pilot, signed=signed))
-    if backend.shots is not None and outcome.y is not None and (readout.signed or strategy.tile):
-        warn_if_drowned(outcome.y, strategy, problem, backend.shots)
-    return outcome
 
 
 def main_batch(

@@ -1,5 +1,6 @@
 """How a layer measures its output. What it computes is the `Problem`."""
 
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -24,6 +25,15 @@ class Strategy:
     tile: TileOptions | None = None
     amplification: str | None = None
     balanced: bool = False
+
+    @property
+    def measures_y(self) -> bool:
+        """Whether the circuits give y with its signs, whatever the layer then makes of it."""
+        return self.readout.signed or self.tile is not None
+
+    def most_tiles(self, problem: Problem) -> int:
+        """How many tiles one row can take: one, if the step is not cut."""
+        return 1 if self.tile is None else math.prod(self.tile.counts(problem.steps[0].shape))
 
     def noise_scale(self, problem: Problem) -> Tensor:
         """The λ of each row that its shot noise follows.

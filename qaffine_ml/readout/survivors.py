@@ -3,15 +3,9 @@
 import math
 import warnings
 
-import torch
-from scipy.special import chdtri
 from torch import Tensor
 
-from qaffine_ml._tensors import nonzero, norm, squared
-from qaffine_ml.circuits.balancing import can_balance
-from qaffine_ml.circuits.problem import Problem
-from qaffine_ml.readout.base import Estimate, parts_of
-from qaffine_ml.readout.strategy import Strategy
+from qaffine_ml.readout.base import Estimate
 
 # With fewer surviving shots than this, error bars stop meaning much.
 FEW_SURVIVORS = 25
@@ -55,50 +49,6 @@ def check_survivors(
             RuntimeWarning,
             stacklevel=2,
         )
-
-
-def check_not_empty(strategy: Strategy, problem: Problem) -> None:
-    """Refuse to post-select a row whose λ is zero. That is known before any shot is paid for."""
-    if empty := (strategy.noise_scale(problem) == 0).nonzero()[:, 0].tolist():
-        raise ValueError(
-            f"The output of row {empty[0]} is zero, so its success probability is 0 and there is "
-            "nothing to post-select. Nothing was sent. Use readout='amplitudes', or a bias that "
-            "keeps y away from zero."
-        )
-
-
-def warn_if_drowned(y: Estimate, strategy: Strategy, problem: Problem, shots: int) -> None:
-    """Warn if a whole measured y cannot be told from zero, by a χ² test.
-
-    Such a result cannot say how many shots it would have needed, so the closed form is asked that.
-    """
-    value, stderr = (torch.stack(parts_of(tensor)) for tensor in (y.value, y.stderr))
-    entries = int(stderr.count_nonzero())
-    if not entries or float((value / nonzero(stderr)).square().sum()) > chdtri(entries, 1e-3):
-        return
-    output = problem.output()
-    signal, noise = float(norm(output.reshape(-1))), float(norm(stderr.reshape(-1)))
-    if signal > 10 * noise:
-        advice = "The shots would do, so the device has lost the signal. Use a smaller circuit."
-    elif signal > noise:
-        return
-    elif signal > 1e-15 * noise:
-        success = float(squared(norm(output) / nonzero(strategy.noise_scale(problem))).max())
-        needed = 10 ** math.ceil(math.log10(10 * shots) + 2 * math.log10(noise / signal))
-        cure = "amplification" if len(problem.steps) > 1 else "success_penalty"
-        if can_balance(problem) and not strategy.balanced:
-            cure = f"balance=True or {cure}"
-        advice = (
-            f"Its success probability is about 1e{round(math.log10(success))}. Use "
-            f"shots={needed:,}, or raise that probability with {cure}."
-        )
-    else:
-        advice = "Its success probability is 0 to rounding, so no number of shots would do."
-    warnings.warn(
-        f"At {shots:,} shots, this output cannot be told from zero: it is all noise. {advice}",
-        RuntimeWarning,
-        stacklevel=2,
-    )
 
 
 def _carrying(error: Exception, estimate: Estimate | None) -> Exception:

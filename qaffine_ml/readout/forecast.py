@@ -1,0 +1,185 @@
+"""The error that a call will have, worked out from the closed form before anything is sent.
+
+Shot noise is known exactly: it is the error bar that the read-out gives to perfect frequencies.
+A chip's own errors are modelled from the fidelity f that it reports for the circuit:
+
+- The signal shrinks by the factor f. Calibration undoes that, and so magnifies shot noise by 1/f.
+- A small error remains however many shots are taken. It is in proportion to the scale λ, just as
+  shot noise is, and grows as (1 − f)/f.
+"""
+
+import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from qaffine_ml._tensors import nonzero, squared
+from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.devices.backend import Backend
+from qaffine_ml.devices.batch import Batch
+from qaffine_ml.readout.base import success_of
+from qaffine_ml.readout.calibration import CALIBRATION_ROWS, CALIBRATION_TILES
+from qaffine_ml.readout.forward import main_batch
+from qaffine_ml.readout.pilot import PILOT_SHARE, pilot_batch, pilot_stops
+from qaffine_ml.readout.strategy import Strategy
+from qaffine_ml.readout.survivors import FEW_SURVIVORS
+
+T = TypeVar("T")
+
+# So many shots that no rounding of their shares, and no guard against few survivors, shows.
+_PLENTY = 2**62
+# Below this success probability, even those shots leave too few survivors.
+_NO_SUCCESS = 1e-16
+# The remaining error of a circuit's whole output is this many times λ·(1 − f)/f. It was fitted to
+# simulations of IBM's fake chips, and benchmarks/planning.py compares the result with them.
+_RESIDUAL = 0.08
+_LEAST_FIDELITY = 1e-6
+# A forecast looks at evenly spaced rows: as many as have this many tiles, but at least four.
+_SAMPLE_TILES, _SAMPLE_ROWS = 2**18, 4
+
+
+class PerfectBackend(Backend):
+    """The emulator without its noise: exact frequencies, with the error bars of plenty of shots."""
+
+    def __init__(self) -> None:
+        super().__init__("emulator", _PLENTY)
+
+    def run(self, batch: Batch[T]) -> T:
+        return batch.read([experiment.ideal() for experiment in batch.items])
+
+
+@dataclass(frozen=True)
+class ErrorTerms:
+    """The parts of a relative error.
+
+    Attributes:
+        shot: Its square from shot noise, if each circuit had a single shot.
+        floor: Its square from the device's errors, which no number of shots removes.
+        shrinkage: The share of the output that an uncalibrated device loses.
+    """
+
+    shot: float = 0.0
+    floor: float = 0.0
+    shrinkage: float = 0.0
+
+    def __add__(self, other: "ErrorTerms") -> "ErrorTerms":
+        """The terms of two calls. Their noise is independent, and their losses multiply."""
+        kept = (1 - self.shrinkage) * (1 - other.shrinkage)
+        return ErrorTerms(self.shot + other.shot, self.floor + other.floor, 1 - kept)
+
+    def at(self, shots: float | None) -> "ErrorTerms":
+        """With the noise of this many shots for each circuit moved into the floor."""
+        return ErrorTerms(0.0, self.floor + self.shot / (shots or math.inf), self.shrinkage)
+
+    @property
+    def error(self) -> float:
+        return math.sqrt(self.shot + self.floor + self.shrinkage**2)
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What a perfect device would give for one call.
+
+    Attributes:
+        value: The output.
+        variance: That of each entry, if each circuit had a single shot.
+        ways: How many ways the shots of a row are split.
+        least_shots: The fewest shots a circuit at which enough of them survive post-selection.
+        width: How many outputs one circuit has.
+        summed: How many circuits' outputs are added up to give an entry, on average.
+        known_rows: How many rows a calibration would add for each group of qubits.
+    """
+
+    value: Tensor
+    variance: Tensor
+    ways: float
+    least_shots: int = 1
+    width: int = 1
+    summed: float = 1.0
+    known_rows: int = CALIBRATION_ROWS
+
+    def row_shots(self, shots: int) -> int:
+        """The `shots` option that gives each circuit this many."""
+        if self.ways == round(self.ways):
+            return shots * round(self.ways)
+        return math.ceil(shots * self.ways) + 1  # A pilot run takes its share first.
+
+    def terms(
+        self, weights: Tensor | None, fidelities: Sequence[float], *, calibrated: bool
+    ) -> ErrorTerms:
+        """The error on groups of qubits with these fidelities.
+
+        Args:
+            weights: For each entry, the square of the relative error that an error of 1 there
+                causes. `None` measures the error relative to this call's own output.
+            fidelities: See `Device.fidelities`.
+            calibrated: Whether the shrinkage is corrected.
+        """
+        if weights is None:
+            weights = 1 / nonzero(squared(self.value).sum())
+        shot = float((self.variance * weights).sum())
+        fidelities = [max(fidelity, _LEAST_FIDELITY) for fidelity in fidelities]
+        losses = [(1 - f) / f if calibrated else 1 - f for f in fidelities]
+        # One shot leaves a variance of about λ²/2 in each entry, which gives λ for the floor.
+        floor = 2 * shot * _RESIDUAL**2 * statistics.fmean(x**2 for x in losses) / self.width
+        if not calibrated:
+            return ErrorTerms(shot, floor, statistics.fmean(losses))
+        return ErrorTerms(shot * self.magnification(fidelities), floor)
+
+    def magnification(self, fidelities: Sequence[float]) -> float:
+        """By what factor a calibration on such groups raises the variance of the shot noise."""
+        # The noise of a group's fitted offset is the same in all its circuits, so it adds up.
+        on_one_group = max(1.0, self.summed / len(fidelities))
+        fit_noise = (on_one_group + 2) / (self.known_rows * self.width)
+        return statistics.fmean(max(f, _LEAST_FIDELITY) ** -2 for f in fidelities) * (1 + fit_noise)
+
+
+def forecast(strategy: Strategy, problem: Problem, *, signed: bool = False) -> Forecast:
+    """The forecast for a call. With `signed`, its shots also have to measure y for a gradient."""
+    if not strategy.readout.signed and _least_success(strategy, problem) < _NO_SUCCESS:
+        unknown = torch.ones(len(problem.x), 1)
+        return Forecast(unknown, math.inf * unknown, ways=1)
+    perfect, pilot = PerfectBackend(), None
+    if strategy.amplification is not None:
+        pilot = perfect.run(pilot_batch(perfect, problem, strategy.amplification))
+    batch = main_batch(perfect, strategy, problem, pilot, signed=signed)
+    estimate = perfect.run(batch).estimate
+    if not batch.items:  # No tile has anything to multiply.
+        ways = strategy.most_tiles(problem) * (1 + problem.is_complex)
+        return Forecast(estimate.value, estimate.stderr.real, ways)
+    first = batch.items[0]
+    ways = round(3 * _PLENTY / first.shots) / 3  # A pilot run leaves three quarters of the shots.
+    return Forecast(
+        value=estimate.value,
+        variance=squared(estimate.stderr) * float(first.shots),
+        ways=ways,
+        least_shots=math.ceil(_shots_for_survivors(strategy, problem, ways)),
+        width=first.problem.width,
+        summed=len(first) * first.problem.width / (len(problem.x) * problem.width),
+        known_rows=CALIBRATION_ROWS if strategy.tile is None else CALIBRATION_TILES,
+    )
+
+
+def sampled(strategy: Strategy, problem: Problem) -> tuple[Problem, slice]:
+    """The problem on few enough of its rows that a forecast is quick, and which rows those are."""
+    most = max(_SAMPLE_ROWS, _SAMPLE_TILES // strategy.most_tiles(problem))
+    rows = slice(None, None, math.ceil(len(problem.x) / most))
+    return problem if rows.step == 1 else replace(problem, x=problem.x[rows]), rows
+
+
+def _shots_for_survivors(strategy: Strategy, problem: Problem, ways: float) -> float:
+    """The shots a circuit that a pilot run or a post-selected read-out needs in its worst row."""
+    if strategy.measures_y and strategy.amplification is None:
+        return 1
+    needed = 2 * FEW_SURVIVORS / _least_success(strategy, problem)
+    if strategy.amplification is None:
+        return needed
+    return needed * PILOT_SHARE * len(pilot_stops(problem, strategy.amplification)) / ways
+
+
+def _least_success(strategy: Strategy, problem: Problem) -> float:
+    return float(success_of(problem.output(), strategy.noise_scale(problem)).min())

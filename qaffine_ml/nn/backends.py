@@ -29,6 +29,7 @@ def set_backend(
     transforms: Sequence[Transform] = (),
     budget: Budget | None = None,
     tile: int | tuple[int, int] | None = None,
+    gather: bool = False,
     pack: bool = False,
     sampler_options: Mapping[str, Any] | None = None,
     journal: str | os.PathLike[str] | None = None,
@@ -49,6 +50,8 @@ def set_backend(
         transforms: PennyLane transforms, each called with one tape of gates before it is sent.
         budget: An allowance that all the layers draw on.
         tile: Cut each dense A into tiles of this size, or of these rows and columns.
+        gather: With `tile`, let each row of x gather its non-zero entries into few tiles, and
+            repeat the tiles that weigh most. Sparse rows then need fewer shots for the same error.
         pack: Run many tiles and rows side by side in one circuit. That lowers the bill, and
             changes no statistics.
         sampler_options: For an IBM backend, the options of its `SamplerV2`.
@@ -74,6 +77,7 @@ def set_backend(
             f"This {type(model).__name__} holds no AffineLayer or AffineSequence. "
             "qaffine_ml.convert makes them from nn.Linear layers."
         )
+    tiles = read_tile(tile, gather)
     target = Backend(
         backend,
         shots,
@@ -86,7 +90,7 @@ def set_backend(
         journal=journal,
         progress=progress,
     )
-    move(model, dict.fromkeys(layers, (target, read_tile(tile))), diff_method)
+    move(model, dict.fromkeys(layers, (target, tiles)), diff_method)
     return model
 
 

@@ -96,6 +96,7 @@ class QuantumModule(nn.Module, ABC):
         optional: dict[str, object] = {"shots": backend.shots, "mitigation": backend.mitigation}
         optional |= {
             "tile": self._settings.tile and self._settings.tile.shape,
+            "gather": self._settings.tile and self._settings.tile.gather,
             "pack": backend.device.options.pack,
         }
         optional["diff_method"] = None if method == "best" else method

@@ -87,11 +87,18 @@ class Settings:
         )
 
 
-def read_tile(tile: Any) -> TileOptions | None:
-    """The user's `tile` as rows and columns."""
+def read_tile(tile: Any, gather: Any = False) -> TileOptions | None:
+    """The user's `tile` and `gather`, checked."""
+    if not isinstance(gather, bool):
+        raise TypeError(f"gather must be True or False; got {gather!r}.")
     if tile is None:
+        if gather:
+            raise ValueError(
+                "gather=True chooses which entries of x share a tile, so it needs tiles. "
+                "Pass tile too, such as tile=4."
+            )
         return None
     sides = tile if isinstance(tile, list | tuple) else (tile, tile)
     if len(sides) != 2:
         raise ValueError(f"tile must be an integer or (rows, columns); got {tile!r}.")
-    return TileOptions((check_count("tile", sides[0]), check_count("tile", sides[1])))
+    return TileOptions((check_count("tile", sides[0]), check_count("tile", sides[1])), gather)

@@ -83,6 +83,24 @@ def trace(
     return calls
 
 
+def tapped_run(
+    model: nn.Module, inputs: Sequence[Any], keywords: Mapping[str, Any]
+) -> tuple[list[Tensor], list[Tensor]]:
+    """The output of each call of `trace`, and the tensors of the model's own output.
+
+    The second can be differentiated with respect to the first, even if the model is frozen.
+    """
+    inputs = () if keywords and len(inputs) == 1 and inputs[0] is None else tuple(inputs)
+    token = TAPPED.set(True)
+    try:
+        run = dry_run(model, (inputs, dict(keywords)))
+        with torch.inference_mode(False), torch.enable_grad(), run as (noted, copies):
+            output = model(*copies[0], **copies[1])
+            return [call.output for call in noted], _tensors_in(output)
+    finally:
+        TAPPED.reset(token)
+
+
 def sensitivities(
     model: nn.Module, inputs: Sequence[Any], keywords: Mapping[str, Any]
 ) -> list[Tensor | None]:

@@ -12,6 +12,8 @@ from qaffine_ml.devices.providers.ibm.chip import Chip
 from qaffine_ml.devices.providers.ibm.groups import choose_groups
 from qaffine_ml.devices.providers.ibm.stack import Pattern
 
+pytestmark = pytest.mark.both_clients
+
 LINE = Pattern(4, ((0, 1), (1, 2), (2, 3)))
 
 

@@ -1,1 +1,5 @@
-"""Block encodings of A: one contract, and a file for each encoding. Private to the package."""
+"""Block encodings of A. Each file here holds one public encoding, and `base` holds their base.
+
+`linear/` has what the diagonal, circulant, banded, Pauli and dense encodings share. `dense/`
+encodes any matrix, and `custom/` encodes the gates that a user supplies.
+"""

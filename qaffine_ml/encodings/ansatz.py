@@ -8,9 +8,8 @@ from pennylane.operation import Operator
 from torch import Tensor
 
 from qaffine_ml._tensors import qubits_for
-from qaffine_ml.blocks.block import Block, block_of
-from qaffine_ml.encodings.base import Encoding
-from qaffine_ml.encodings.diagonal import vector_length
+from qaffine_ml.encodings.base import EncodedBlock, Encoding, block_for
+from qaffine_ml.encodings.linear.base import vector_length
 from qaffine_ml.encodings.unitary import corner_shape, phase_gate, rotation_layers
 from qaffine_ml.synthesis.block import queued_as_made
 from qaffine_ml.synthesis.lowering import inverse
@@ -27,8 +26,8 @@ class AnsatzEncoding(Encoding):
     Args:
         left: θ, of shape (depth, n), or (depth, n, 2) for a complex A.
         singular: The coefficients of φ, at most 2ⁿ of them.
-        right: θ′, shaped as `left` but for its depth.
-        log_gain: The logarithm of the gain, which so stays positive.
+        right: θ′, shaped like `left`, though its depth may differ.
+        log_gain: The logarithm of the gain. Training the logarithm keeps the gain positive.
         phase: For a complex A, a global phase.
         shape: The corner to keep as A; all of it by default. Keeping fewer rows takes one more
             ancilla.
@@ -74,16 +73,15 @@ class AnsatzEncoding(Encoding):
         return queued_as_made(gates)
 
 
-class _AnsatzBlock(Block):
+@block_for(AnsatzEncoding)
+class _AnsatzBlock(EncodedBlock):
+    kind = "ansatz"
     cancelling = frozenset({"CZ", "CNOT"})
 
     @property
     def is_complex(self) -> bool:
         sides = (self.parameters["left"], self.parameters["right"])
         return any(side.ndim == 3 for side in sides) or "phase" in self.parameters
-
-
-block_of.register(AnsatzEncoding, _AnsatzBlock)
 
 
 def _walsh_series(coefficients: Tensor, data: Wires, ancilla: Any) -> list[Operator]:

@@ -1,25 +1,26 @@
 """A circular convolution: QFT, a diagonal, inverse QFT."""
 
+import operator
 from collections.abc import Hashable
 from typing import Any
 
-import pennylane as qml
 import torch
 from pennylane.operation import Operator
 from torch import Tensor
 from torch.fft import fft, ifft
 
+from qaffine_ml._interfaces import computed
 from qaffine_ml._tensors import padded, qubits_for, to_numpy
-from qaffine_ml.blocks.block import block_of
-from qaffine_ml.encodings.diagonal import damping_gates, phaseless, vector_length
-from qaffine_ml.encodings.entrywise import Entrywise, EntrywiseBlock
+from qaffine_ml.encodings.base import block_for, formulas_of
+from qaffine_ml.encodings.diagonal import damping_gates, lacks_phase
+from qaffine_ml.encodings.linear.base import LinearBlock, LinearEncoding, conjugated, vector_length
 from qaffine_ml.synthesis.adders import fourier_gates
 from qaffine_ml.synthesis.lowering import inverse
 from qaffine_ml.synthesis.matrices import damping, where_zero
 from qaffine_ml.synthesis.multiplexers import Wires
 
 
-class CirculantEncoding(Entrywise):
+class CirculantEncoding(LinearEncoding):
     """A[i, j] = c[(i − j) mod N], with one ancilla and α the peak of the spectrum of c.
 
     If N is no power of two, A is the corner of a circulant of at least 2N − 1 entries. That takes
@@ -33,13 +34,17 @@ class CirculantEncoding(Entrywise):
         size = vector_length("kernel", kernel)
         super().__init__((size, size), ancillas=1, kernel=kernel)
 
-    def adjoint(self) -> "CirculantEncoding":
+    def _conjugate_transpose(self) -> "CirculantEncoding":
         reflected = [-i % self.shape[0] for i in range(self.shape[0])]
-        return CirculantEncoding(qml.math.conj(self.parameters["kernel"][reflected]))
+        kernel = computed(operator.getitem, formulas_of(self)["kernel"], reflected)
+        return CirculantEncoding(conjugated(kernel))
 
 
-class _CirculantBlock(EntrywiseBlock):
-    """The transforms cancel wherever the diagonal does not act, so they need no control."""
+@block_for(CirculantEncoding)
+class _CirculantBlock(LinearBlock):
+    """The Fourier transforms cancel where the diagonal does not act, so they need no control."""
+
+    kind = "circulant"
 
     @property
     def qubits(self) -> int:
@@ -47,7 +52,7 @@ class _CirculantBlock(EntrywiseBlock):
         return qubits_for(size) + (size.bit_count() > 1)
 
     @property
-    def spills(self) -> bool:
+    def needs_flag(self) -> bool:
         return self.shape[0] < 2**self.qubits
 
     @property
@@ -55,8 +60,8 @@ class _CirculantBlock(EntrywiseBlock):
         return 8 * 2**self.qubits
 
     @property
-    def has_loose_phase(self) -> bool:
-        return bool(phaseless(self.over_alpha(self._spectrum())).any())
+    def has_undefined_phase(self) -> bool:
+        return bool(lacks_phase(self.over_alpha(self._spectrum())).any())
 
     def least_alpha(self) -> Tensor:
         return self._spectrum().abs().max()
@@ -86,14 +91,11 @@ class _CirculantBlock(EntrywiseBlock):
 
     def _spectrum(self) -> Tensor:
         column, size = _transformable(self.entries), 2**self.qubits
-        if self.spills:
+        if self.needs_flag:
             column = torch.cat([padded(column, size - len(column) + 1), column[1:]])
         return ifft(column, norm="forward")
 
 
-block_of.register(CirculantEncoding, _CirculantBlock)
-
-
 def _transformable(tensor: Tensor) -> Tensor:
-    """Torch has no FFT in half precision."""
+    """`tensor` in at least single precision, since torch has no FFT in half precision."""
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))

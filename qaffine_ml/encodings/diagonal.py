@@ -9,14 +9,14 @@ import torch
 from pennylane.operation import Operator
 from torch import Tensor
 
-from qaffine_ml._tensors import as_tensor, nonzero, padded, to_numpy
-from qaffine_ml.blocks.block import block_of
-from qaffine_ml.encodings.entrywise import Entrywise, EntrywiseBlock
+from qaffine_ml._tensors import nonzero, padded, to_numpy
+from qaffine_ml.encodings.base import block_for, formulas_of
+from qaffine_ml.encodings.linear.base import LinearBlock, LinearEncoding, conjugated, vector_length
 from qaffine_ml.synthesis.matrices import damping, where_zero
 from qaffine_ml.synthesis.multiplexers import Wires, multiplexer
 
 
-class DiagonalEncoding(Entrywise):
+class DiagonalEncoding(LinearEncoding):
     """A = diag(d), with α = max |dᵢ|, one ancilla and 2ⁿ CNOTs; twice that if d is complex.
 
     Args:
@@ -27,18 +27,23 @@ class DiagonalEncoding(Entrywise):
         size = vector_length("diagonal", diagonal)
         super().__init__((size, size), ancillas=1, diagonal=diagonal)
 
-    def adjoint(self) -> "DiagonalEncoding":
-        return DiagonalEncoding(qml.math.conj(self.parameters["diagonal"]))
+    def _conjugate_transpose(self) -> "DiagonalEncoding":
+        return DiagonalEncoding(conjugated(formulas_of(self)["diagonal"]))
 
 
-class DiagonalBlock(EntrywiseBlock):
+@block_for(DiagonalEncoding)
+class DiagonalBlock(LinearBlock):
+    """Each entry d rotates the ancilla so that the amplitude d/α stays where it reads 0."""
+
+    kind = "diagonal"
+
     @property
     def gate_estimate(self) -> int:
         return 4 * 2**self.qubits
 
     @property
-    def has_loose_phase(self) -> bool:
-        return self.is_complex and bool(phaseless(self.over_alpha(self.entries)).any())
+    def has_undefined_phase(self) -> bool:
+        return self.is_complex and bool(lacks_phase(self.over_alpha(self.entries)).any())
 
     def least_alpha(self) -> Tensor:
         return self.entries.abs().max()
@@ -50,28 +55,18 @@ class DiagonalBlock(EntrywiseBlock):
         return (cotangents * rows.conj()).sum(0)
 
     def unflagged(self, ancillas: Wires, data: Wires, control: Hashable | None) -> list[Operator]:
-        return damping_gates(self._damped(), ancillas[0], data, control)
+        return damping_gates(self._scaled_entries(), ancillas[0], data, control)
 
     def matrices(
         self, ancillas: Wires, data: Wires, control: Hashable | None
     ) -> list[Operator] | None:
-        return damping(to_numpy(self._damped()), ancillas[0], data, where_zero(control))
+        return damping(to_numpy(self._scaled_entries()), ancillas[0], data, where_zero(control))
 
-    def _damped(self) -> Tensor:
+    def _scaled_entries(self) -> Tensor:
         return padded(self.over_alpha(self.entries), 2**self.qubits)
 
 
-block_of.register(DiagonalEncoding, DiagonalBlock)
-
-
-def vector_length(name: str, vector: Any) -> int:
-    shape = tuple(as_tensor(name, vector).shape)
-    if len(shape) != 1 or not shape[0]:
-        raise ValueError(f"{name} must be a vector with at least one entry; got shape {shape}.")
-    return shape[0]
-
-
-def phaseless(entries: Tensor) -> Tensor:
+def lacks_phase(entries: Tensor) -> Tensor:
     """Which entries are so near zero that their phase has no usable derivative."""
     return entries.detach().abs() < 1e-6
 
@@ -79,7 +74,10 @@ def phaseless(entries: Tensor) -> Tensor:
 def damping_gates(
     entries: Tensor, ancilla: Hashable, data: Wires, control: Hashable | None
 ) -> list[Operator]:
-    """⟨0| RZ(−2 arg z) RY(2 arccos |z|) |0⟩ = z, for each entry z of modulus at most 1."""
+    """A block encoding of diag(entries), whose moduli are at most 1.
+
+    It rests on ⟨0| RZ(−2 arg z) RY(2 arccos |z|) |0⟩ = z, for each entry z.
+    """
     controls = list(data) if control is None else [control, *data]
 
     def rotate(axis: Literal["Y", "Z"], angles: Tensor) -> list[Operator]:
@@ -90,12 +88,13 @@ def damping_gates(
     if not entries.is_complex():
         return rotate("Y", 2 * torch.acos(entries.clamp(-1, 1)))
 
-    # At z = 0 the phase has none. There it is held still, and an RX by zero turns z sideways.
-    still = phaseless(entries)
-    phases = nonzero(torch.where(still, entries.detach(), entries)).angle()
-    turned = entries * torch.exp(-1j * phases)
-    gates = rotate("Y", 2 * torch.acos(turned.real.clamp(-1, 1)))
-    if entries.requires_grad and still.any():
-        sideways = rotate("Y", -2 * turned.imag * still)
-        gates += [qml.RZ(math.pi / 2, [ancilla]), *sideways, qml.RZ(-math.pi / 2, [ancilla])]
+    # At z = 0 the phase has no derivative, so it is held constant. The derivative across that
+    # phase is carried by an RX by zero, which is an RY between two RZ gates.
+    held = lacks_phase(entries)
+    phases = nonzero(torch.where(held, entries.detach(), entries)).angle()
+    aligned = entries * torch.exp(-1j * phases)
+    gates = rotate("Y", 2 * torch.acos(aligned.real.clamp(-1, 1)))
+    if entries.requires_grad and held.any():
+        across = rotate("Y", -2 * aligned.imag * held)
+        gates += [qml.RZ(math.pi / 2, [ancilla]), *across, qml.RZ(-math.pi / 2, [ancilla])]
     return gates + rotate("Z", -2 * phases)

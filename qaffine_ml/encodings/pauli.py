@@ -1,10 +1,12 @@
 """A sum of Pauli words."""
 
+import copy
 import functools
 import math
+import operator
 import warnings
 from collections.abc import Hashable, Iterator, Sequence
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -13,11 +15,11 @@ from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
 from torch import Tensor
 
-from qaffine_ml._interfaces import is_trainable
-from qaffine_ml._tensors import qubits_for
-from qaffine_ml.blocks.block import block_of, with_parameters
-from qaffine_ml.encodings.combination import CombinationBlock
-from qaffine_ml.encodings.entrywise import Entrywise
+from qaffine_ml._interfaces import computed, evaluated, is_trainable, leaves_of
+from qaffine_ml._tensors import is_plain, qubits_for
+from qaffine_ml.encodings.base import block_for, formulas_of, with_parameters
+from qaffine_ml.encodings.linear.base import LinearEncoding, conjugated
+from qaffine_ml.encodings.linear.combination import CombinationBlock
 from qaffine_ml.synthesis.logic import basis_gates, bits, rotate_on, rotation_cnots
 from qaffine_ml.synthesis.lowering import inverse
 from qaffine_ml.synthesis.matrices import matrix_op
@@ -28,16 +30,17 @@ Term = tuple[Any, PauliWord]
 _MATRICES = {"I": np.eye(2), "X": qml.X(0).matrix(), "Y": qml.Y(0).matrix(), "Z": qml.Z(0).matrix()}
 
 
-class PauliEncoding(Entrywise):
+class PauliEncoding(LinearEncoding):
     """A = Σ cᵢPᵢ, with α = Σ|cᵢ| and O(mn) gates for m Pauli words on n qubits.
 
     It takes ⌈log₂ m⌉ ancillas, at least one. Its one parameter, `coefficients`, has an entry for
     each term in order, zeros and repeats included. The wires of the sum become the data wires:
     integer labels in ascending order, others as they first appear. `qml.I` names an idle wire.
+    In `Affine`, a sum whose labels are those of the data wires acts on the wires that it names.
 
     Args:
-        hamiltonian: A `qml.Hamiltonian`, any sum of products of Paulis, or a `PauliSentence`. Its
-            coefficients are real or complex, and may be trainable.
+        hamiltonian: A `qml.Hamiltonian`, any sum, product or power of Paulis, or a
+            `PauliSentence`. Its coefficients are real or complex, and may be trainable.
 
     Example:
         ```python
@@ -51,7 +54,7 @@ class PauliEncoding(Entrywise):
         terms = _terms(hamiltonian)
         if not terms:
             raise ValueError("hamiltonian must have at least one term; got an empty sum.")
-        if any(qml.math.ndim(coefficient) for coefficient, _ in terms):
+        if any(qml.math.ndim(evaluated(coefficient)) for coefficient, _ in terms):
             raise ValueError("Each coefficient of hamiltonian must be one number, not a batch.")
         if isinstance(hamiltonian, Operator):
             qml.QueuingManager.remove(hamiltonian)
@@ -61,30 +64,35 @@ class PauliEncoding(Entrywise):
         coefficients = [coefficient for coefficient, _ in terms]
         super().__init__((size, size), ancillas=qubits_for(len(terms)), coefficients=coefficients)
 
-    def adjoint(self) -> "PauliEncoding":
-        return _with(self, qml.math.conj(self.parameters["coefficients"]))
+    def _conjugate_transpose(self) -> "PauliEncoding":
+        coefficients = conjugated(formulas_of(self)["coefficients"])
+        return with_parameters(self, {**formulas_of(self), "coefficients": coefficients})
+
+
+def labels_of(encoding: PauliEncoding) -> tuple[Hashable, ...]:
+    """The labels that the sum has for its data wires, most significant first."""
+    return encoding._register  # noqa: SLF001
 
 
 def on_register(encoding: PauliEncoding, register: Sequence[Hashable]) -> PauliEncoding:
-    """The same sum on the data wires that it would call `register`, in order. Some may be idle."""
-    own = encoding._register  # noqa: SLF001
-    if strays := [label for label in own if label not in register]:
+    """The same sum on data wires with the labels `register`, in order. Some may be idle."""
+    if strays := [label for label in labels_of(encoding) if label not in register]:
         raise ValueError(f"The Pauli sum acts on {strays}, beyond the data wires {list(register)}.")
-    twin = _with(encoding, encoding.parameters["coefficients"])
+    twin = copy.copy(encoding)
     twin._register = tuple(register)  # noqa: SLF001
     twin.shape = (2 ** len(register), 2 ** len(register))
     return twin
 
 
+@block_for(PauliEncoding)
 class _PauliBlock(CombinationBlock):
-    def __init__(self, encoding: PauliEncoding) -> None:
-        super().__init__(encoding)
-        self.encoding: PauliEncoding = encoding
+    kind = "pauli"
+    encoding: PauliEncoding
 
     @functools.cached_property
     def words(self) -> list[str]:
         """Each term as a letter for each data wire."""
-        register, words = self.encoding._register, self.encoding._words  # noqa: SLF001
+        register, words = labels_of(self.encoding), self.encoding._words  # noqa: SLF001
         return ["".join(word.get(label, "I") for label in register) for word in map(dict, words)]
 
     @property
@@ -95,8 +103,11 @@ class _PauliBlock(CombinationBlock):
     def gate_estimate(self) -> int:
         return self.qubits * 2**self.index_qubits
 
+    def structure(self) -> dict[str, Any]:
+        return {**super().structure(), "words": list(self.words)}
+
     def images(self, rows: Tensor) -> Iterator[Tensor]:
-        """Y is −iZX: flip the bits under X and Y, then take the signs under Y and Z."""
+        """Since Y = −iZX, each word flips the bits under X and Y, and then signs under Y and Z."""
         for word in self.words:
             image = rows
             for i, letter in enumerate(word):
@@ -107,13 +118,13 @@ class _PauliBlock(CombinationBlock):
             yield phase * image.reshape(rows.shape)
 
     def select(self, controls: Wires, work: Wires, data: Wires) -> list[Operator]:
-        """Wire by wire, so that all terms share at most two multiplexers on each."""
+        """The gates go wire by wire, so that all terms share at most two multiplexers on each."""
         gates = []
         phases = np.zeros(2 ** len(controls))
         for wire, letters in zip(data, zip(*self.words, strict=True), strict=False):
-            turns, owed = _half_turns(letters, controls, wire)
-            gates += turns
-            phases[: len(letters)] += owed
+            rotations, missing = _selected_letters(letters, controls, wire)
+            gates += rotations
+            phases[: len(letters)] += missing
         return gates + diagonal_gates(phases, controls)
 
     def select_matrices(self, controls: Wires, work: Wires, data: Wires) -> list[Operator]:
@@ -125,32 +136,29 @@ class _PauliBlock(CombinationBlock):
         return ops
 
 
-block_of.register(PauliEncoding, _PauliBlock)
-
-
-def _half_turns(
+def _selected_letters(
     letters: Sequence[str], controls: Wires, wire: Hashable
 ) -> tuple[list[Operator], np.ndarray]:
-    """`letters[i]` on `wire` where the controls read i, but for a phase; and those phases.
+    """Gates that apply `letters[i]` where the controls read i, and the phase that each lacks.
 
-    A rotation by π is −i times its Pauli, and two of them make the third.
+    A rotation by π is −i times its Pauli matrix, and rotations about two axes make the third.
     """
     axes = sorted(set(letters) - {"I"})[:2]
     gates = []
     made = np.tile(np.eye(2, dtype=complex), (len(letters), 1, 1))
     for axis in axes:
-        turned = np.flatnonzero(
+        rotated = np.flatnonzero(
             [letter == axis or letter not in ("I", *axes) for letter in letters]
         )
         basis = basis_gates(axis, [wire])
-        gates += [*basis, *_turn_on(turned.tolist(), controls, wire), *inverse(basis)]
-        made[turned] = -1j * _MATRICES[axis] @ made[turned]
+        gates += [*basis, *_rotate_by_pi(rotated.tolist(), controls, wire), *inverse(basis)]
+        made[rotated] = -1j * _MATRICES[axis] @ made[rotated]
     wanted = np.array([_MATRICES[letter] for letter in letters])
     return gates, np.angle((made.conj() * wanted).sum((1, 2)))
 
 
-def _turn_on(codes: list[int], controls: Wires, wire: Hashable) -> list[Operator]:
-    """RZ(π) where the controls read one of `codes`: one by one, if they are few."""
+def _rotate_by_pi(codes: list[int], controls: Wires, wire: Hashable) -> list[Operator]:
+    """RZ(π) where the controls read one of `codes`. A few codes are addressed one by one."""
     if len(codes) * rotation_cnots(len(controls)) < 2 ** len(controls):
         return [gate for code in codes for gate in rotate_on(controls, code, math.pi, wire, "Z")]
     angles = np.zeros(2 ** len(controls))
@@ -158,19 +166,32 @@ def _turn_on(codes: list[int], controls: Wires, wire: Hashable) -> list[Operator
     return multiplexer("Z", angles, controls, wire)
 
 
-def _terms(operator: Any) -> list[Term]:
+def _terms(op: Any) -> list[Term]:
     """The terms as they were written. `Sum.terms` and `pauli_rep` would merge repeated ones."""
-    if isinstance(operator, qml.ops.Sum):
-        parts = [_terms(operand) for operand in operator.operands]
-        _warn_of_lost_ones(operator, parts)
+    if isinstance(op, qml.ops.LinearCombination) and isinstance(op.coeffs, Tensor):
+        # Its operands hold slices of the coefficients, which torch voids once those are updated.
+        return [
+            term
+            for i, operand in enumerate(op.ops)
+            for term in _scaled(computed(operator.getitem, op.coeffs, i), _terms(operand))
+        ]
+    if isinstance(op, qml.ops.Sum):
+        parts = [_terms(operand) for operand in op.operands]
+        _warn_of_dropped_coefficient(op, parts)
         return [term for part in parts for term in part]
-    if isinstance(operator, qml.ops.SProd):
-        return [(operator.scalar * c, word) for c, word in _terms(operator.base)]
-    if isinstance(operator, qml.ops.Prod):
-        return functools.reduce(_product, map(_terms, operator.operands))
-    sentence = operator.pauli_rep if isinstance(operator, Operator | PauliWord) else operator
+    if isinstance(op, qml.ops.SProd):
+        return _scaled(op.scalar, _terms(op.base))
+    if isinstance(op, qml.ops.Prod):
+        return functools.reduce(_product, map(_terms, op.operands))
+    # The `pauli_rep` of a power or an adjoint is a copy, and may lack terms that are zero for now.
+    if isinstance(op, Operator) and any(map(is_trainable, op.data)):
+        if isinstance(op, qml.ops.Pow) and isinstance(op.z, Integral) and int(op.z) > 0:
+            return functools.reduce(_product, [_terms(op.base)] * int(op.z))
+        if isinstance(op, qml.ops.Adjoint):
+            return [(conjugated(coefficient), word) for coefficient, word in _terms(op.base)]
+    sentence = op.pauli_rep if isinstance(op, Operator | PauliWord) else op
     if not isinstance(sentence, PauliSentence):
-        name = operator.name if isinstance(operator, Operator) else type(operator).__name__
+        name = op.name if isinstance(op, Operator) else type(op).__name__
         raise TypeError(
             f"hamiltonian must be a sum of Pauli words; got {name}. qml.pauli_decompose makes one "
             "from a matrix."
@@ -178,38 +199,58 @@ def _terms(operator: Any) -> list[Term]:
     return [(coefficient, word) for word, coefficient in sentence.items()]
 
 
+def _scaled(factor: Any, terms: list[Term]) -> list[Term]:
+    return [(computed(operator.mul, factor, coefficient), word) for coefficient, word in terms]
+
+
 def _product(first: list[Term], second: list[Term]) -> list[Term]:
+    times = functools.partial(computed, operator.mul)
     return [
-        (a * b * (phase if phase.imag else phase.real), word)
+        (times(times(a, b), phase if phase.imag else phase.real), word)
         for a, one in first
         for b, other in second
         for word, phase in (one @ other).items()
     ]
 
 
-def _warn_of_lost_ones(operator: Operator, parts: list[list[Term]]) -> None:
-    trainable = [any(is_trainable(c) for c, _ in part) for part in parts]
-    bare = [
-        operand
-        for operand, trains in zip(operator.operands, trainable, strict=True)
-        if not trains and not isinstance(operand, qml.ops.SProd | qml.ops.Sum)
-    ]
-    if bare and any(trainable):
-        warnings.warn(
-            f"The term {bare[0]} has no coefficient, beside terms that are trainable. qml.dot "
-            "drops a coefficient that equals 1, and its gradient with it: use qml.Hamiltonian. If "
-            "the term is meant to be constant, multiply it by 1.0.",
-            stacklevel=4,
-        )
+def _warn_of_dropped_coefficient(op: Operator, parts: list[list[Term]]) -> None:
+    """Warn of a term without a coefficient, if `qml.dot` may have dropped a trainable 1 from it."""
+    trainable = [[c for c, _ in part if is_trainable(c)] for part in parts]
+    others = [leaf for part in trainable for c in part for leaf in leaves_of(c)]
+    for operand, own in zip(op.operands, trainable, strict=True):
+        is_bare = not own and not isinstance(operand, qml.ops.SProd | qml.ops.Sum)
+        if is_bare and others and not _is_meant_to_be_bare(operand, others, len(parts)):
+            warnings.warn(
+                f"The term {operand} has no coefficient, beside terms that are trainable. qml.dot "
+                "drops a coefficient that equals 1, and its gradient with it: use qml.Hamiltonian. "
+                "If the term is meant to be constant, multiply it by 1.0.",
+                stacklevel=4,
+            )
+            return
+
+
+def _is_meant_to_be_bare(term: Operator, coefficients: list[Any], operands: int) -> bool:
+    """Whether a term is the identity of a step such as `I - dt * H`, which has no coefficient.
+
+    It is not, if one of the other coefficients is a slice of a tensor that holds a 1. Outside
+    plain torch that cannot be seen, and only a sum of two operands counts as such a step.
+    """
+    if any(word for word in term.pauli_rep or ()):
+        return False
+    trainable = [c for c in coefficients if is_trainable(c)]
+    if not all(isinstance(c, Tensor) and is_plain(c) for c in trainable):
+        return operands == 2
+    return not any(map(_is_beside_a_one, trainable))
+
+
+def _is_beside_a_one(scalar: Tensor) -> bool:
+    """Whether a scalar is an entry of a longer tensor that holds a 1."""
+    length = scalar.untyped_storage().nbytes() // scalar.element_size()
+    whole = scalar.detach().as_strided((length,), (1,), 0)
+    return length > 1 and bool((whole == 1).any())
 
 
 def label_order(label: Any) -> float:
     """A sort key for wires: whole numbers of any type in ascending order, then all other labels."""
     value = label.tolist() if hasattr(label, "tolist") else label
     return float(value) if isinstance(value, Real) and value % 1 == 0 else math.inf
-
-
-def _with(encoding: PauliEncoding, coefficients: Any) -> PauliEncoding:
-    twin = with_parameters(encoding, {"coefficients": coefficients})
-    assert isinstance(twin, PauliEncoding)
-    return twin

@@ -7,8 +7,7 @@ from pennylane.operation import Operator
 from torch import Tensor
 
 from qaffine_ml._tensors import as_tensor, qubits_for
-from qaffine_ml.blocks.block import Block, block_of
-from qaffine_ml.encodings.base import Encoding
+from qaffine_ml.encodings.base import EncodedBlock, Encoding, block_for
 from qaffine_ml.synthesis.block import queued_as_made
 from qaffine_ml.synthesis.multiplexers import Wires, gate_angles
 
@@ -39,15 +38,14 @@ class UnitaryEncoding(Encoding):
         return queued_as_made(gates)
 
 
-class _UnitaryBlock(Block):
+@block_for(UnitaryEncoding)
+class _UnitaryBlock(EncodedBlock):
+    kind = "unitary"
     cancelling = frozenset({"CZ"})
 
     @property
     def is_complex(self) -> bool:
         return self.parameters["angles"].ndim == 3 or "phase" in self.parameters
-
-
-block_of.register(UnitaryEncoding, _UnitaryBlock)
 
 
 def corner_shape(name: str, angles: Any, shape: tuple[int, int] | None) -> tuple[int, int]:
@@ -63,7 +61,10 @@ def corner_shape(name: str, angles: Any, shape: tuple[int, int] | None) -> tuple
 
 
 def rotation_layers(angles: Tensor, wires: Wires) -> list[Operator]:
-    """Rotations and a brick wall of CZ gates, closed so that the CZ gates multiply to 1."""
+    """Layers of rotations, with CZ gates on alternating pairs of neighbours between them.
+
+    The last CZ gates undo those that are left over, so that all of them multiply to the identity.
+    """
     bricks = [
         [qml.CZ(wires[i : i + 2]) for i in range(start, len(wires) - 1, 2)] for start in (0, 1)
     ]
@@ -81,5 +82,6 @@ def rotation_layers(angles: Tensor, wires: Wires) -> list[Operator]:
 
 
 def phase_gate(encoding: Encoding) -> list[Operator]:
+    """The gate for the encoding's parameter `phase`, if it has one."""
     phase = encoding.parameters.get("phase")
     return [] if phase is None else [qml.GlobalPhase(*gate_angles(-phase.real.reshape(1)))]

@@ -18,12 +18,11 @@ from qaffine_ml._limits import check_limit
 from qaffine_ml._tensors import to_numpy
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.synthesis.block import queued
-from qaffine_ml.template.arguments import read_arguments
-from qaffine_ml.template.audit import Audit
+from qaffine_ml.template.arguments import read_arguments, read_wires
+from qaffine_ml.template.definition import Definition
 from qaffine_ml.template.export import exported
-from qaffine_ml.template.guards import refusing_nan
-from qaffine_ml.template.recipe import Recipe
-from qaffine_ml.template.registers import read_wires
+from qaffine_ml.template.gradient_checks import LossCheck, refusing_nan
+from qaffine_ml.template.singular_points import spare_ancillas
 
 
 class Affine(Operation):
@@ -32,6 +31,9 @@ class Affine(Operation):
     The wires must start in |0…0⟩. Afterwards, where every ancilla reads 0, the data amplitudes
     are y / `scale`. The circuit follows "A New Algorithm for Applying Sequences of Affine
     Transformations in Quantum Circuits", arXiv:2412.09714.
+
+    Trainable tensors may stand anywhere in x, A and b, also as the entries of a list. A template
+    that is made once follows them as an optimiser updates them.
 
     Args:
         x: A vector of any length and norm, or an operator that prepares a state, times an
@@ -76,10 +78,10 @@ class Affine(Operation):
         labels = read_wires(wires)
         vector, parsed = read_arguments(x, steps, labels)
         with QueuingManager.stop_recording():
-            recipe, data = Recipe.split(vector, parsed, weighting, amplification, amplitude)
-            circuit = recipe.constant
+            definition, data = Definition.split(vector, parsed, weighting, amplification, amplitude)
+            circuit = definition.constant
         # Wires that fit a general A go on fitting when it happens to be unitary.
-        spare = sum(block.spare_ancillas for block in recipe.problem.blocks)
+        spare = sum(map(spare_ancillas, definition.problem.blocks))
         if labels is not None and not 0 <= len(labels) - circuit.qubits <= spare:
             raise ValueError(
                 f"wires must name {circuit.qubits} wires, {circuit.ancillas} for ancillas and "
@@ -87,8 +89,10 @@ class Affine(Operation):
                 "counted."
             )
         if labels is not None and len(labels) == circuit.qubits:
-            recipe = recipe.without_spare_wires()
-        self._assemble(_in_interface_of(x, data), Wires(labels or range(circuit.qubits)), recipe)
+            definition = definition.without_spare_wires()
+        self._assemble(
+            _in_interface_of(x, data), Wires(labels or range(circuit.qubits)), definition
+        )
 
     @property
     def scale(self) -> Any:
@@ -96,60 +100,62 @@ class Affine(Operation):
 
         For a batch, it has an entry for each row.
         """
-        if not self._recipe.knows_scale:
+        if not self._definition.knows_scale:
             raise ValueError(
                 "The scale is unknown: fixed-point amplification had only a bound on the "
                 "amplitude. The data wires hold y/‖y‖ up to a phase. For ‖y‖, run the template "
                 "without amplification."
             )
         with QueuingManager.stop_recording():
-            audit, bridge, tensors = _in_torch(self.data, self._recipe)
-            scale = self._recipe.circuit(tensors).scale
-        rows = self._recipe.rows(tensors)
+            check, bridge, tensors = _in_torch(self.data, self._definition)
+            scale = self._definition.circuit(tensors).scale
+        rows = self._definition.rows(tensors)
         scale = scale[0] if rows is None else scale.expand(rows).clone()
         if scale.requires_grad:
-            return bridge.back([scale if audit is None else audit.scale(scale)])[0]
+            return bridge.back([scale if check is None else check.scale(scale)])[0]
         if rows is None:
             return float(scale)
         return scale if any(map(torch.is_tensor, self.data)) else to_numpy(scale)
 
     @property
     def ndim_params(self) -> tuple[int, ...]:
-        return self._recipe.ndims
+        return self._definition.ndims
 
     @property
     def ancilla_wires(self) -> Wires:
         """The first wires, which all read 0 on success."""
-        return self.wires[: -self._recipe.constant.data]
+        return self.wires[: -self._definition.constant.data]
 
     @property
     def data_wires(self) -> Wires:
         """The last wires, which hold the result."""
-        return self.wires[-self._recipe.constant.data :]
+        return self.wires[-self._definition.constant.data :]
 
     @staticmethod
-    def compute_decomposition(*data: Any, wires: Wires, recipe: Recipe) -> list[Operator]:
+    def compute_decomposition(*data: Any, wires: Wires, definition: Definition) -> list[Operator]:
         with QueuingManager.stop_recording():
-            audit, bridge, tensors = _in_torch(data, recipe)
+            check, bridge, tensors = _in_torch(data, definition)
             tensors = [refusing_nan(tensor) for tensor in tensors]
-            circuit = recipe.circuit(tensors)
+            circuit = definition.circuit(tensors)
             idle = len(wires) - circuit.qubits
             if idle < 0:
                 raise ValueError(
                     f"With these values Affine needs {circuit.qubits} wires, but it was laid out "
                     f"on {len(wires)}: an A has ceased to be unitary. Make a new Affine."
                 )
-            stages = recipe.stages(circuit, tensors)
+            stages = definition.stages(circuit, tensors)
             check_limit("gates", sum(len(s.ops) for s in stages), "This circuit")
             ops = [op for stage in stages for op in stage.ops]
             # The builder knows no idle wires. They get the numbers after its own.
             spare = range(circuit.qubits, len(wires))
             ops += [qml.Identity([wire]) for wire in spare]
-            if audit is not None:
-                flags = [*range(recipe.differences, circuit.ancillas), *spare]
-                after = audit.after(flags, circuit.data_wires, vanishes=recipe.vanishes(tensors))
-                ops = [*audit.before(flags), *ops, *after]
-            if (rows := recipe.rows(tensors)) and not any(op.batch_size for op in ops):
+            if check is not None:
+                flags = [*range(definition.differences, circuit.ancillas), *spare]
+                after = check.after(
+                    flags, circuit.data_wires, vanishes=definition.vanishes(tensors)
+                )
+                ops = [*check.before(flags), *ops, *after]
+            if (rows := definition.rows(tensors)) and not any(op.batch_size for op in ops):
                 ops.append(qml.RZ(np.zeros(rows), [0]))  # The results keep their axis for the rows.
             labels = [*wires[: circuit.ancillas], *wires[-circuit.data :]]
             ops = exported(ops, bridge, [*labels, *wires[circuit.ancillas : -circuit.data]])
@@ -166,21 +172,21 @@ class Affine(Operation):
         return {"gates": tuple(counts.items())}
 
     # Constant arrays decide the shape of the circuit (a unitary takes no ancilla), so they sit in
-    # the recipe, a hyperparameter. The operator's data are the trainable arrays and any batch.
+    # the definition, a hyperparameter. The operator's data are the trainable arrays and any batch.
 
     @property
-    def _recipe(self) -> Recipe:
-        return self.hyperparameters["recipe"]
+    def _definition(self) -> Definition:
+        return self.hyperparameters["definition"]
 
-    def _assemble(self, data: Sequence[Any], wires: Wires, recipe: Recipe) -> None:
-        self._hyperparameters = {"recipe": recipe}
+    def _assemble(self, data: Sequence[Any], wires: Wires, definition: Definition) -> None:
+        self._hyperparameters = {"definition": definition}
         Operation.__init__(self, *data, wires=wires)
 
-    def _flatten(self) -> tuple[tuple[Any, ...], tuple[Wires, Recipe]]:
-        return self.data, (self.wires, self._recipe)
+    def _flatten(self) -> tuple[tuple[Any, ...], tuple[Wires, Definition]]:
+        return self.data, (self.wires, self._definition)
 
     @classmethod
-    def _unflatten(cls, data: Sequence[Any], metadata: tuple[Wires, Recipe]) -> "Affine":
+    def _unflatten(cls, data: Sequence[Any], metadata: tuple[Wires, Definition]) -> "Affine":
         op = cls.__new__(cls)
         op._assemble(data, *metadata)  # noqa: SLF001
         return op
@@ -188,27 +194,29 @@ class Affine(Operation):
 
 def as_experiment(op: Affine, row: int = 0) -> Experiment:
     """The template's circuit for one row at its present values, to count and to draw."""
-    recipe = op.hyperparameters["recipe"]
-    pairs = zip(Bridge(op.data).tensors, recipe.ndims, strict=True)
-    problem = recipe.with_parameters(
+    definition = op.hyperparameters["definition"]
+    pairs = zip(Bridge(op.data).tensors, definition.ndims, strict=True)
+    problem = definition.with_parameters(
         [(t[row] if t.ndim > ndim else t).detach() for t, ndim in pairs]
     )
-    plan = recipe.plan(problem)
+    plan = definition.plan(problem)
     return Experiment(problem, schedules=None if plan is None else [plan])
 
 
 def _in_interface_of(x: Any, data: list[Any]) -> list[Any]:
-    """A constant batch stays in torch if it came from there, so that its scale is a tensor."""
+    """The data with each constant batch in the interface of x, so that `scale` is in it too."""
     from_torch = any(map(torch.is_tensor, x.data if isinstance(x, Operator) else [x]))
     if from_torch and all(map(torch.is_tensor, data)):
         return data
     return [value if is_trainable(value) else to_numpy(value) for value in data]
 
 
-def _in_torch(data: Sequence[Any], recipe: Recipe) -> tuple[Audit | None, Bridge, list[Tensor]]:
-    """The audit of any kinks in the data, the bridge for results, and the data as tensors."""
-    audit, bridge = Audit.of(data, recipe.kinks(Bridge(data).tensors))
-    return audit, bridge, bridge.tensors[: len(data)]
+def _in_torch(
+    data: Sequence[Any], definition: Definition
+) -> tuple[LossCheck | None, Bridge, list[Tensor]]:
+    """The check of the loss if one is needed, the bridge for results, and the data as tensors."""
+    check, bridge = LossCheck.of(data, definition.singular_data(Bridge(data).tensors))
+    return check, bridge, bridge.tensors[: len(data)]
 
 
 @bind_new_parameters.register(Affine)
@@ -218,8 +226,8 @@ def _rebind(op: Affine, data: Sequence[Any]) -> Affine:
 
 
 @qml.register_resources(lambda gates: dict(gates))
-def _decomposition_rule(*data: Any, wires: Wires, recipe: Recipe, **_: Any) -> None:
-    Affine.compute_decomposition(*data, wires=Wires(wires), recipe=recipe)
+def _decomposition_rule(*data: Any, wires: Wires, definition: Definition, **_: Any) -> None:
+    Affine.compute_decomposition(*data, wires=Wires(wires), definition=definition)
 
 
 qml.add_decomps(Affine, _decomposition_rule)

@@ -1,5 +1,6 @@
-"""Read the template's x and steps into a `Problem`, with an error for whatever does not fit."""
+"""Read the arguments of `Affine` into steps, with an error for whatever does not fit."""
 
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
@@ -8,29 +9,42 @@ import pennylane as qml
 import torch
 from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
+from pennylane.wires import Wires
 
 from qaffine_ml._checks import check_finite
-from qaffine_ml._interfaces import is_trainable, product
-from qaffine_ml._tensors import as_tensor, gathered
-from qaffine_ml.blocks.block import Block, block_of
-from qaffine_ml.circuits.problem import Step
-from qaffine_ml.encodings.base import Encoding
+from qaffine_ml._interfaces import computed, evaluated, is_trainable, product, tracked
+from qaffine_ml._tensors import as_tensor, qubits_for
+from qaffine_ml.blocks.block import Block
+from qaffine_ml.circuits.steps import Step
+from qaffine_ml.encodings.base import Encoding, block_of, formulas_of
 from qaffine_ml.encodings.custom.operators import OperatorEncoding
 from qaffine_ml.encodings.custom.user_gates import check_unbatched
 from qaffine_ml.encodings.dense.block import DenseEncoding
-from qaffine_ml.encodings.pauli import PauliEncoding, on_register
-from qaffine_ml.template.registers import Registers
+from qaffine_ml.encodings.pauli import PauliEncoding, label_order, labels_of, on_register
 
-Pair = tuple[Any, Any]
+# A and b, as the user gave them.
+GivenStep = tuple[Any, Any]
 
 # Up to this many qubits, a `qml.StatePrep` on some of them is spread out to a vector on all.
 _FEW_QUBITS = 10
 
 
-def read_arguments(x: Any, steps: Any, wires: Sequence[Hashable] | None) -> tuple[Any, list[Step]]:
-    """x as a vector or rows, and the steps. An operator for x becomes a first step from its factor.
+def read_wires(wires: Any) -> list[Hashable] | None:
+    """The template's labels as Python values. The entries of a tensor would not equal those."""
+    if wires is None:
+        return None
 
-    Trainable arrays stay in their own interface.
+    def plain(value: Any) -> Any:
+        return value.tolist() if hasattr(value, "tolist") else value
+
+    return Wires([plain(label) for label in Wires(plain(wires))]).tolist()
+
+
+def read_arguments(x: Any, steps: Any, wires: Sequence[Hashable] | None) -> tuple[Any, list[Step]]:
+    """x as a vector or as rows of vectors, and the steps.
+
+    If x is an operator, it becomes a first step, and x is the vector that holds only its factor.
+    Trainable values stay in their own interface, and a `Formula` stays unevaluated.
     """
     pairs = _pairs(steps)
     for item in (x, *(item for pair in pairs for item in pair)):
@@ -41,13 +55,15 @@ def read_arguments(x: Any, steps: Any, wires: Sequence[Hashable] | None) -> tupl
         return _read(x, _with_arrays(pairs), wires)
 
 
-def _read(x: Any, pairs: list[Pair], wires: Sequence[Hashable] | None) -> tuple[Any, list[Step]]:
+def _read(
+    x: Any, pairs: list[GivenStep], wires: Sequence[Hashable] | None
+) -> tuple[Any, list[Step]]:
     widths = [_first_width(x, pairs)]
     for a, _ in pairs:
         widths.append(widths[-1] if _has_wires(a) else a.shape[0])
     placed = [(x, widths[0])]
     placed += [(item, n) for pair, n in zip(pairs, widths[1:], strict=True) for item in pair]
-    registers = Registers(((item, n) for item, n in placed if _has_wires(item)), wires)
+    registers = _Registers(((item, n) for item, n in placed if _has_wires(item)), wires)
 
     steps, width = [], widths[0]
     if isinstance(x, Operator):
@@ -61,10 +77,7 @@ def _read(x: Any, pairs: list[Pair], wires: Sequence[Hashable] | None) -> tuple[
     biases: dict[tuple[int, int], tuple[Any, Block | None]] = {}
     for i, (a, b) in enumerate(pairs):
         if (id(a), width) not in blocks:
-            encoding = _operator(a, registers.of(width)) if _has_wires(a) else a
-            for key, value in encoding.parameters.items():
-                check_finite(f"Parameter {key!r} in A of steps[{i}]", as_tensor(key, value))
-            blocks[id(a), width] = block_of(encoding)
+            blocks[id(a), width] = _block(f"A of steps[{i}]", a, width, registers)
         block = blocks[id(a), width]
         if block.shape[1] != width:
             raise ValueError(
@@ -78,7 +91,72 @@ def _read(x: Any, pairs: list[Pair], wires: Sequence[Hashable] | None) -> tuple[
     return x, steps
 
 
-def _pairs(steps: Any) -> list[Pair]:
+class _Registers:
+    """The labels that the user's operators have for the data wires.
+
+    Operators that act on vectors of the same number of qubits share their labels.
+
+    Args:
+        placed: Each operator, with the length of the vector that it acts on.
+        wires: The template's wires, if they were given.
+    """
+
+    def __init__(self, placed: Iterable[tuple[Any, int]], wires: Sequence[Hashable] | None) -> None:
+        self._wires = wires
+        self._labels: dict[int, Wires] = defaultdict(lambda: Wires([]))
+        for operator, width in placed:
+            self._labels[qubits_for(width)] += Wires(list(operator.wires))
+        self._encoding_orders: dict[frozenset[Hashable], Sequence[Hashable]] = {}
+
+    def of(self, width: int) -> list[Hashable]:
+        """The labels for a vector of this length, most significant first."""
+        qubits = qubits_for(width)
+        labels = self._labels[qubits].tolist()
+        if self._are_data_wires(labels, qubits):
+            return self._data_wires(qubits)
+        if len(labels) != qubits:
+            raise ValueError(
+                f"The operators act on the wires {labels}, but the data has {qubits} qubits. Let "
+                "them cover exactly that many, with qml.I on idle ones, or pass `wires` and put "
+                "them on its last wires."
+            )
+        return sorted(labels, key=label_order)
+
+    def of_encoding(self, labels: Sequence[Hashable], width: int) -> Sequence[Hashable]:
+        """The same for a `PauliEncoding` with these labels.
+
+        It keeps its own order, unless the template's wires, its operators or an earlier encoding
+        have the same labels in another.
+        """
+        qubits = qubits_for(width)
+        if set(labels) == set(self._labels[qubits]):
+            return self.of(width)
+        if self._are_data_wires(labels, qubits):
+            return self._data_wires(qubits)
+        return self._encoding_orders.setdefault(frozenset(labels), labels)
+
+    def _are_data_wires(self, labels: Sequence[Hashable], qubits: int) -> bool:
+        return self._wires is not None and set(labels) <= set(self._data_wires(qubits))
+
+    def _data_wires(self, qubits: int) -> list[Hashable]:
+        return list(self._wires or ())[-qubits:]
+
+
+def _block(name: str, a: Any, width: int, registers: _Registers) -> Block:
+    """The block of A, which acts on a vector of `width` entries."""
+    if _has_wires(a):
+        a = _operator(a, registers.of(width))
+    elif isinstance(a, PauliEncoding):
+        a = on_register(a, registers.of_encoding(labels_of(a), width))
+    block = block_of(a)
+    for key, value in block.parameters.items():
+        check_finite(f"Parameter {key!r} in {name}", as_tensor(key, value))
+    # This block only carries the user's values to `Definition`, which must see their formulas.
+    block.parameters = dict(formulas_of(a))
+    return block
+
+
+def _pairs(steps: Any) -> list[GivenStep]:
     wanted = "steps must be a list of pairs [(A, b), ...], with b=None for no bias"
     if not isinstance(steps, Iterable):
         raise TypeError(f"{wanted}; got {type(steps).__name__}.")
@@ -91,8 +169,8 @@ def _pairs(steps: Any) -> list[Pair]:
     return [(a, b) for a, b in steps]
 
 
-def _with_arrays(pairs: list[Pair]) -> list[Pair]:
-    """With each matrix as an encoding, and each vector checked."""
+def _with_arrays(pairs: list[GivenStep]) -> list[GivenStep]:
+    """The pairs with each matrix as an encoding, and each vector checked."""
     encodings: dict[int, Any] = {}
     result = []
     for i, (a, b) in enumerate(pairs):
@@ -105,14 +183,15 @@ def _with_arrays(pairs: list[Pair]) -> list[Pair]:
 
 
 def _array(name: str, value: Any, ndim: int, *, batch: bool = False) -> Any:
+    """A checked array: a tensor if it is constant, and otherwise in the user's own form."""
     if isinstance(qml.math.unwrap([value])[0] if _is_traced(value) else None, Operator):
         raise TypeError(
             f"{name} is an operator inside an autograd array, which has lost its gradient. Write "
             "qml.s_prod(factor, operator) in place of factor * operator."
         )
-    value = gathered(value)
+    value = tracked(value)
     trainable = is_trainable(value)
-    tensor = as_tensor(name, value)
+    tensor = as_tensor(name, evaluated(value))
     if not ndim <= tensor.ndim <= ndim + batch or not tensor.numel():
         wanted = "a matrix" if ndim == 2 else "a vector" + ", or rows of vectors" * batch
         advice = " Only x may be a batch." if tensor.ndim > ndim and not batch else ""
@@ -129,22 +208,23 @@ def _has_wires(item: Any) -> bool:
     return isinstance(item, Operator | PauliSentence | PauliWord)
 
 
-def _first_width(x: Any, pairs: list[Pair]) -> int:
+def _first_width(x: Any, pairs: list[GivenStep]) -> int:
     """The length of x: from the first array or encoding, or else from the operators' wires."""
     if not isinstance(x, Operator):
-        return x.shape[-1]
+        return evaluated(x).shape[-1]
     labels = set(x.wires)
     for a, b in pairs:
         if not _has_wires(a):
             return a.shape[1]
         if b is not None and not _has_wires(b):
-            return len(b)
+            return len(evaluated(b))
         labels.update(a.wires, () if b is None else b.wires)
     return 2 ** len(labels)
 
 
 def _operator(a: Any, register: list[Hashable]) -> Encoding:
-    """A sum of Paulis as such, unless it is a small constant unitary, which needs no ancilla."""
+    """The encoding of an operator. A sum of Paulis is encoded as a sum, unless it is a small
+    constant unitary, which needs no ancilla."""
     if isinstance(a, Operator) and not (_has_coefficients(a) and a.pauli_rep is not None):
         check_unbatched([a])
         return OperatorEncoding(a, register)
@@ -158,19 +238,22 @@ def _operator(a: Any, register: list[Hashable]) -> Encoding:
 
 
 def _has_coefficients(operator: Operator) -> bool:
+    """Whether a sum or a scalar is part of an operator, so that it need not be unitary."""
+    if isinstance(operator, qml.ops.Pow | qml.ops.Adjoint):
+        return _has_coefficients(operator.base)
     if isinstance(operator, qml.ops.Prod):
         return any(map(_has_coefficients, operator.operands))
     return isinstance(operator, qml.ops.Sum | qml.ops.SProd)
 
 
-def _bias(name: str, b: Any, block: Block, registers: Registers) -> tuple[Any, Block | None]:
+def _bias(name: str, b: Any, block: Block, registers: _Registers) -> tuple[Any, Block | None]:
     """The vector b, or its factor and the circuit that prepares its direction."""
     if b is None:
         return None, None
     source, rows = None, block.shape[0]
     if isinstance(b, Operator):
         b, source = _prepared(name, b, registers.of(rows))
-    entries = len(b) if source is None else source.shape[0]
+    entries = len(evaluated(b)) if source is None else source.shape[0]
     if entries != rows:
         raise ValueError(
             f"{name} has {entries} entries, but A has shape {block.shape}. "
@@ -182,7 +265,10 @@ def _bias(name: str, b: Any, block: Block, registers: Registers) -> tuple[Any, B
 def _prepared(
     name: str, operator: Operator, register: list[Hashable], *, batch: bool = False
 ) -> tuple[Any, Block | None]:
-    """factor · preparation, as a vector of one entry and a block; or as a whole vector."""
+    """An operator factor · preparation, as a vector that holds the factor and a block.
+
+    A small `qml.StatePrep` is returned as its whole vector, with no block.
+    """
     factors, preparation = _factored(operator)
     if any(qml.math.ndim(factor) for factor in factors):
         raise ValueError(f"The factor of {name} must be one number; got {factors}.")
@@ -191,12 +277,19 @@ def _prepared(
     small = len(register) <= max(len(preparation.wires), _FEW_QUBITS)
     if isinstance(preparation, qml.StatePrep) and small:
         # Our loading is cheaper and has a finite gradient.
-        vector = preparation.state_vector(register)
-        shape = (-1,) if preparation.batch_size is None else (preparation.batch_size, -1)
-        vector = qml.math.reshape(vector.toarray() if preparation.is_sparse else vector, shape)
-        return _array(name, product([vector, *factors]), 1, batch=batch), None
+        vector = computed(_state_vector, preparation.data[0], preparation.wires, Wires(register))
+        return _array(name, computed(product, vector, *factors), 1, batch=batch), None
     block = block_of(OperatorEncoding(preparation, register, prepares=True))
-    return _array(name, product([torch.ones(1, dtype=torch.float64), *factors]), 1), block
+    return _array(name, computed(product, torch.ones(1).double(), *factors), 1), block
+
+
+@qml.QueuingManager.stop_recording()
+def _state_vector(state: Any, wires: Wires, register: Wires) -> Any:
+    """What `qml.StatePrep(state, wires)` prepares, as a vector or rows on all of `register`."""
+    preparation = qml.StatePrep(state, wires, validate_norm=False)
+    vector = preparation.state_vector(register)
+    shape = (-1,) if preparation.batch_size is None else (preparation.batch_size, -1)
+    return qml.math.reshape(vector.toarray() if preparation.is_sparse else vector, shape)
 
 
 def _factored(operator: Operator) -> tuple[list[Any], Operator]:
@@ -212,7 +305,7 @@ def _factored(operator: Operator) -> tuple[list[Any], Operator]:
 
 
 def read_amplitudes(amplitude: Any, kind: str | None, steps: int) -> tuple[float, ...] | None:
-    """The user's `amplitude`, for this kind of amplification."""
+    """The user's `amplitude` as a tuple, checked for this kind of amplification."""
     if amplitude is None:
         return None
     if kind is None:

@@ -32,7 +32,7 @@ def exported(ops: list[Operator], bridge: Bridge, wires: list[Hashable]) -> list
 
 
 def _separated(ops: list[Operator]) -> Iterator[Operator]:
-    """With a `separator` wherever a trainable rotation may meet a constant one of its kind."""
+    """`ops`, with a `separator` wherever a trainable rotation may meet a constant one of its kind."""
     latest: dict[Hashable, Operator] = {}
     for op in ops:
         if op.wires and op.num_params == 1 and not isinstance(op, Tangent):

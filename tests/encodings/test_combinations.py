@@ -22,7 +22,7 @@ from helpers import (
 )
 
 import qaffine_ml as qa
-from qaffine_ml.blocks.block import block_of
+from qaffine_ml.encodings.base import block_of
 from qaffine_ml.encodings.pauli import on_register
 from qaffine_ml.synthesis.lowering import lower
 

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from qaffine_ml._interfaces import is_trainable
 from qaffine_ml._tensors import to_numpy
-from qaffine_ml.blocks.block import Block, block_of
-from qaffine_ml.encodings.base import Encoding
-from qaffine_ml.encodings.custom.user_gates import ForeignBlock, check_unbatched
+from qaffine_ml.blocks.block import Block
+from qaffine_ml.encodings.base import Encoding, block_for, block_of
+from qaffine_ml.encodings.custom.user_gates import CheckedBlock, UserBlock, check_unbatched
 from qaffine_ml.synthesis.lowering import are_real, small_gates
 from qaffine_ml.synthesis.multiplexers import Wires
 
@@ -39,7 +39,8 @@ class OperatorEncoding(Encoding):
         spare_ancillas: int = 0,
     ) -> None:
         size = 2 ** len(register)
-        # As a pytree: some operators deep-copy themselves when rebound, which torch refuses.
+        # Values are swapped through the pytree, because `bind_new_parameters` deep-copies some
+        # operators, and torch refuses to deep-copy a tensor inside a graph.
         leaves, tree = qml.pytrees.flatten(operator)
         batches = set(map(id, _batched_values(operator)))
         self.batched = tuple(str(i) for i, value in enumerate(leaves) if id(value) in batches)
@@ -67,7 +68,7 @@ class OperatorEncoding(Encoding):
 
 
 def _batched_values(operator: Operator) -> list[Any]:
-    """Those of its values that have an axis for the rows of a batch."""
+    """The values of an operator that have an axis for the rows of a batch."""
     if operator.batch_size is None:
         return []
     if isinstance(operator, qml.ops.op_math.CompositeOp):
@@ -79,13 +80,13 @@ def _batched_values(operator: Operator) -> list[Any]:
     return [value for value, ndim in pairs if qml.math.ndim(value) > ndim]
 
 
-class _OperatorBlock(ForeignBlock):
+@block_for(OperatorEncoding)
+class _OperatorBlock(UserBlock):
     encoding: OperatorEncoding
 
     def __init__(self, encoding: OperatorEncoding) -> None:
         super().__init__(encoding)
         self.prepares, self.batched = self.shape[1] == 1, encoding.batched
-        self.broadcasts = bool(encoding.batched)
 
     @property
     def spare_ancillas(self) -> int:
@@ -100,7 +101,7 @@ class Embedding(Encoding):
         self._feature_map = feature_map
 
     def gates(self, ancilla_wires: Wires, data_wires: Wires) -> list[Operator]:
-        """Without a gradient the map gets NumPy, whose gates are quicker, if it takes that."""
+        """Constant features go to the feature map as NumPy if it accepts that, which is quicker."""
         features = self.parameters["features"]
         if not features.requires_grad:
             with suppress(TypeError, AttributeError):
@@ -120,12 +121,13 @@ class Embedding(Encoding):
         return queue.queue
 
 
-class _EmbeddingBlock(Block):
+@block_for(Embedding)
+class _EmbeddingBlock(CheckedBlock):
     prepares = True
 
     @property
     def is_complex(self) -> bool:
-        # By the kind of gates alone, so that the dtype of the output does not depend on x.
+        # Only the kinds of gates decide, so that the dtype of the output does not depend on x.
         return self.cached("complex", lambda: not are_real(self.own_gates()))
 
     def _recorded(self, ancillas: Wires, data: Wires) -> list[Operator]:
@@ -134,10 +136,6 @@ class _EmbeddingBlock(Block):
         return gates
 
 
-block_of.register(OperatorEncoding, _OperatorBlock)
-block_of.register(Embedding, _EmbeddingBlock)
-
-
 def embedded(feature_map: Callable[..., Any], size: int, features: Tensor) -> Block:
-    """The block that prepares one row."""
+    """The block that prepares the feature map's state for one row of features."""
     return block_of(Embedding(feature_map, features, size))

@@ -1,34 +1,94 @@
-"""The block of gates that a user wrote, which are not trusted to keep their parameters."""
+"""The block of gates that a user wrote. It checks them before it relies on them."""
 
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from typing import Any
 
 import torch
 from pennylane.operation import Operator
 from torch import Tensor
 
+from qaffine_ml._interfaces import is_trainable
 from qaffine_ml._tensors import as_tensor, precise
 from qaffine_ml._torch_private import unwrapped
-from qaffine_ml.blocks.block import Block, block_of, with_parameters
-from qaffine_ml.blocks.simulation import simulate
-from qaffine_ml.encodings.base import Encoding
-from qaffine_ml.encodings.custom.slopes import Values, direction, slopes_agree
+from qaffine_ml.encodings.base import (
+    EncodedBlock,
+    Encoding,
+    block_for,
+    builtin_block,
+    recorded_gates,
+    with_parameters,
+)
+from qaffine_ml.encodings.custom.finite_differences import gradient_is_right, random_direction
+from qaffine_ml.encodings.custom.unit_values import record_with_unit_values
 from qaffine_ml.synthesis.block import Unitary
+from qaffine_ml.synthesis.lowering import has_gradient
 from qaffine_ml.synthesis.multiplexers import Wires
 
-# Beyond this, doubtful angles are refused without a look at what they do.
+# On more qubits, angles with a doubtful gradient are refused without simulating what they do.
 _SIMULATED_QUBITS = 16
 
 
-class ForeignBlock(Block):
-    """Before its gates carry a gradient, that gradient is checked."""
+class CheckedBlock(EncodedBlock):
+    """A block whose gates must keep to their wires, and use no trainable tensor but its own."""
 
-    # Whether the angles may hold a batch.
-    broadcasts = False
+    kind = "custom"
+
+    @property
+    def qubits(self) -> int:
+        # The gates of a built-in parent may take more data wires than the shape needs.
+        parent = self._parent()
+        return super().qubits if parent is None else parent.qubits
+
+    def structure(self) -> dict[str, Any]:
+        """The gates may depend on the parameters, so only their class can stand for them."""
+        parent = self._parent()
+        return super().structure() | {
+            "class": self.name,
+            "ancillas": int(self.encoding.ancillas),
+            "parent": None if parent is None else parent.structure(),
+        }
+
+    def _parent(self) -> EncodedBlock | None:
+        """The block of the built-in encoding that the user's class derives from, if any."""
+        block = self.cached("parent", lambda: builtin_block(self.encoding))
+        return None if isinstance(block, CheckedBlock) else block
+
+    def _recorded(self, ancillas: Wires, data: Wires) -> list[Operator]:
+        def record(values: Mapping[str, Tensor]) -> list[Operator]:
+            return recorded_gates(with_parameters(self.encoding, values), ancillas, data)
+
+        # With gradients on, a trainable tensor shows even if it is not among the parameters.
+        with torch.set_grad_enabled(torch.is_grad_enabled() or not self.trainable):
+            gates = record_with_unit_values(record, self.parameters)
+            carries_gradient = any(map(has_gradient, gates)) or is_trainable(self.encoding.alpha)
+        if strays := {wire for gate in gates for wire in gate.wires} - {*ancillas, *data}:
+            raise ValueError(
+                f"{self.name}.gates must keep to the wires it is given; it used {strays}."
+            )
+        if carries_gradient and not self.trainable:
+            raise ValueError(
+                f"{self.name} uses a trainable tensor that is not in self.parameters, and would "
+                "get no gradient. Pass it to Encoding.__init__ by name and read it from there. For "
+                "an embedding, apply it to the features in a module before the layer."
+            )
+        return gates
+
+
+@block_for(Encoding)
+class UserBlock(CheckedBlock):
+    """A checked block whose gradient is also compared with a finite difference.
+
+    Attributes:
+        batched: The names of the parameters that hold a value for each row of a batch.
+    """
+
+    batched: tuple[str, ...] = ()
 
     def _recorded(self, ancillas: Wires, data: Wires) -> list[Operator]:
         gates = super()._recorded(ancillas, data)
-        if not self.broadcasts:
+        if not self.batched:
             check_unbatched(gates)
         wanted = self.trainable and torch.is_grad_enabled() and not torch.compiler.is_exporting()
         if wanted and not self.cached("keeps gradient", self._keeps_gradient):
@@ -43,56 +103,59 @@ class ForeignBlock(Block):
     def _keeps_gradient(self) -> bool:
         # A new thread is outside the caller's torch.func transforms, checkpoints and autocast.
         with ThreadPoolExecutor(1) as pool:
-            return pool.submit(_has_right_slopes, self.encoding).result()
-
-
-block_of.register(Encoding, ForeignBlock)
+            return pool.submit(_has_right_gradient, self.encoding).result()
 
 
 def check_unbatched(gates: list[Operator]) -> None:
+    """Refuse gates that are broadcast over a batch."""
     for gate in gates:
         if gate.batch_size is not None:
             raise ValueError(f"Only x may be broadcast over a batch; got {gate} elsewhere.")
 
 
 def _leaf(value: Tensor) -> Tensor:
-    """A copy outside any graph. Under `torch.vmap`, that of the first slice."""
+    """A copy of `value` outside any graph. Under `torch.vmap`, a copy of its first slice."""
     plain = unwrapped(value).detach()
     plain = plain[(0,) * (plain.ndim - value.ndim)]
     return precise(plain).requires_grad_(value.requires_grad)
 
 
-def _has_right_slopes(encoding: Encoding) -> bool:
-    """By the angles, or else by A itself: an angle may jump by 2π, or share a kink with α."""
+def _has_right_gradient(encoding: Encoding) -> bool:
+    """Whether autograd agrees with a finite difference of the gate angles, or else of A itself.
+
+    A can be smooth where the angles are not: an angle may jump by 2π, or bend where α does.
+    """
     values = {name: _leaf(value) for name, value in encoding.parameters.items()}
-    small = encoding.ancillas + Block(encoding).qubits <= _SIMULATED_QUBITS
+    small = encoding.ancillas + CheckedBlock(encoding).qubits <= _SIMULATED_QUBITS
     try:
-        if slopes_agree(partial(_angles, encoding), values):
+        if gradient_is_right(partial(_angles, encoding), values):
             return True
-        return small and slopes_agree(partial(_image, encoding), values)
+        return small and gradient_is_right(partial(_image, encoding), values)
     except ValueError:  # The gates take only special values, such as a unit vector.
         return True
 
 
-def _angles(encoding: Encoding, values: Values) -> Tensor:
+def _angles(encoding: Encoding, values: Mapping[str, Tensor]) -> Tensor:
     """α, and every number in the gates."""
-    block = Block(with_parameters(encoding, values))
+    block = CheckedBlock(with_parameters(encoding, values))
     numbers = [block.alpha]
-    for gate in block.own_gates():
+    for gate in block.encoding_gates():
         numbers += [gate.matrix()] if isinstance(gate, Unitary) else gate.data
     return torch.cat([_real(as_tensor("An angle", number)) for number in numbers])
 
 
-def _image(encoding: Encoding, values: Values) -> Tensor:
+def _image(encoding: Encoding, values: Mapping[str, Tensor]) -> Tensor:
     """A times a fixed vector."""
-    block = Block(with_parameters(encoding, values))
-    gates = block.own_gates()
+    block = CheckedBlock(with_parameters(encoding, values))
+    gates = block.encoding_gates()
     rows = max((gate.batch_size or 1 for gate in gates), default=1)
-    vector = direction(torch.ones(rows, block.shape[1]).double(), torch.Generator().manual_seed(1))
-    state = simulate(gates, vector, encoding.ancillas + block.qubits)
-    return _real(block.alpha * state[:, : block.shape[0]])
+    vector = random_direction(
+        torch.ones(rows, block.shape[1]).double(), torch.Generator().manual_seed(1)
+    )
+    return _real(block.alpha * block.simulated(gates, vector))
 
 
 def _real(tensor: Tensor) -> Tensor:
+    """The real parts and then any imaginary parts, as one vector."""
     flat = precise(tensor, copy=False).flatten()
     return torch.cat([flat.real, flat.imag]) if flat.is_complex() else flat

@@ -7,15 +7,17 @@ import torch
 from pennylane.operation import Operator
 from torch import Tensor
 
+from qaffine_ml._interfaces import evaluated
 from qaffine_ml._limits import check_amplitudes
 from qaffine_ml._tensors import padded, promoted, qubits_for, to_numpy
-from qaffine_ml.blocks.block import Block, block_of
+from qaffine_ml.blocks.block import Block
+from qaffine_ml.encodings.base import block_for, builtin_block
 from qaffine_ml.encodings.dense.derivative import Derivative
 from qaffine_ml.encodings.dense.dilated import Dilated
+from qaffine_ml.encodings.dense.elongated import elongated_block
 from qaffine_ml.encodings.dense.factors import Factored, Factors, Sides
-from qaffine_ml.encodings.dense.lopsided import lopsided_block
 from qaffine_ml.encodings.dense.thin import Thin
-from qaffine_ml.encodings.entrywise import Entrywise, EntrywiseBlock
+from qaffine_ml.encodings.linear.base import LinearBlock, LinearEncoding
 from qaffine_ml.synthesis.block import Unitary, gate_estimate
 from qaffine_ml.synthesis.matrices import matrix_op, mean_of_two, where_zero
 from qaffine_ml.synthesis.multiplexers import Wires, multiplexer
@@ -24,7 +26,7 @@ from qaffine_ml.synthesis.multiplexers import Wires, multiplexer
 _QUICK_ROWS = 64
 
 
-class DenseEncoding(Entrywise):
+class DenseEncoding(LinearEncoding):
     """A as it is given, with α = ‖A‖₂. A multiple of a unitary needs no ancilla.
 
     `qml.BlockEncode` would rescale A by another norm, give it a gradient of zero, and leave it
@@ -32,22 +34,42 @@ class DenseEncoding(Entrywise):
     """
 
     def __init__(self, weight: Any) -> None:
-        super().__init__(tuple(weight.shape), weight=weight)
-        self.single_precision = str(weight.dtype).endswith(("float32", "complex64"))
+        value = evaluated(weight)
+        super().__init__(tuple(value.shape), weight=weight)
+        self.single_precision = str(value.dtype).endswith(("float32", "complex64"))
 
     @property
     def ancillas(self) -> int:
-        return block_of(self).ancillas
+        return builtin_block(self).ancillas
 
-    def adjoint(self) -> "DenseEncoding":
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_rounding" in state:  # The first release stored a tolerance in place of the precision.
+            self.single_precision = state["_rounding"] > 1e-9
+
+    def _conjugate_transpose(self) -> "DenseEncoding":
         twin = DenseEncoding(self.parameters["weight"].mH)
         twin.single_precision = self.single_precision
         return twin
 
+    def _builtin_ancillas(self) -> int:
+        return builtin_block(self).ancillas
 
-class DenseBlock(EntrywiseBlock):
+
+@block_for(DenseEncoding)
+class DenseBlock(LinearBlock):
+    """A/α = U Σ V†. A pass over the circuit may take the three factors apart, to save gates.
+
+    Its angles come from a numerical factorisation, so they cannot be shifted for a gradient.
+
+    Attributes:
+        adjoint_of: The block whose `adjoint` made this one, if any.
+    """
+
+    kind = "dense"
     encoding: DenseEncoding
-    has_angles = False
+    adjoint_of: "DenseBlock | None" = None
+    has_angles = False  # OLD NAMES
     most_ancillas = 1
 
     @property
@@ -65,34 +87,40 @@ class DenseBlock(EntrywiseBlock):
 
     @property
     def short_qubits(self) -> int:
+        """How many of the last data wires tell the singular values apart."""
         rows, columns = self.shape
         return self.qubits if rows == columns else (min(rows, columns) - 1).bit_length()
 
     @property
-    def factored(self) -> Factored:
+    def is_elongated(self) -> bool:
+        """Whether A is so wide or so tall that a simulator should avoid a square matrix of it."""
+        return self.qubits > max(5, qubits_for(min(self.shape)) + 1)
+
+    @property
+    def factored(self) -> Factored:  # type: ignore[override]
         return self
 
     def adjoint(self) -> "DenseBlock":
         def make() -> DenseBlock:
             twin = DenseBlock(self.encoding.adjoint())
-            twin.floor = self.floor
+            twin.floor, twin.adjoint_of = self.floor, self
             if "values" in self._cache:
                 twin.cached("values", self._values)
             if "quick" in self._cache:
                 twin.cached("quick", self._cache["quick"].adjoint)
             if "svd" in self._cache:
-                left, values, right = self._svd()
+                left, values, right = self.svd()
                 twin.cached("svd", lambda: (right.mH, values, left.mH))
             return twin
 
         return self.cached("adjoint", make)
 
     def quick(self, rows: int) -> Block:
-        if self._lopsided:
+        if self.is_elongated:
             return self
         if rows <= _QUICK_ROWS:
             return self.cached("quick", lambda: Dilated(self.entries))
-        self.cached("values", lambda: self._svd()[1])  # It needs the whole decomposition anyway.
+        self.cached("values", lambda: self.svd()[1])  # It needs the whole decomposition anyway.
         return self
 
     def least_alpha(self) -> Tensor:
@@ -122,8 +150,8 @@ class DenseBlock(EntrywiseBlock):
 
     def matrices(self, ancillas: Wires, data: Wires, control: Hashable | None) -> list[Operator]:
         controls = where_zero(control)
-        if self._lopsided:
-            return lopsided_block(self.over_alpha(self.entries), ancillas[0], data, controls)
+        if self.is_elongated:
+            return elongated_block(self.over_alpha(self.entries), ancillas[0], data, controls)
         factors = self._factors()
         if not self.ancillas:
             return [matrix_op(self.cached("polar", factors.polar), data, controls)]
@@ -134,12 +162,14 @@ class DenseBlock(EntrywiseBlock):
         return mean_of_two(self.cached("pair", factors.unitaries), ancillas[0], data, control)
 
     def gate_factors(self, *, controlled: bool = False) -> Factors:
+        """The factors that the gates make. `controlled` says whether U and V† take a control."""
         if self.short_qubits < self.qubits:
             return self._thin(controlled).factors
         factors = self._factors()
         return self.cached("rotations", factors.rotations) if self.ancillas else factors
 
     def sides(self, data: Wires, control: Hashable | None) -> Sides:
+        """The operations for V† and U, which stand around the multiplexer."""
         if self.short_qubits < self.qubits:
             return self._thin(control is not None).sides(data, control)
         factors = self.gate_factors()
@@ -149,36 +179,38 @@ class DenseBlock(EntrywiseBlock):
         return Sides([right], [left])
 
     def polar(self) -> tuple[Tensor, str]:
+        """U V† with its gradient. The text says why it has no gradient, or is empty."""
         if not self.trainable:
             return torch.from_numpy(self.gate_factors().polar()), ""
         derivative = self._derivative(self.gate_factors())
         return derivative.polar(), derivative.singularity()
 
     def shared_tangent(self, ancillas: Wires, data: Wires, control: Hashable) -> Operator:
+        """The tangent gate that carries the block's derivative, if U and V† take no control."""
         return self._derivative(self.gate_factors()).tangent(ancillas, data, control, shared=True)
 
-    @property
-    def _lopsided(self) -> bool:
-        return self.qubits > max(5, qubits_for(min(self.shape)) + 1)
-
     def _is_unitary(self) -> bool:
-        """Whether A/α is, to the precision that A was stored in."""
+        """Whether A/α is unitary, to the precision that A was stored in."""
         if self.shape[0] != self.shape[1]:
             return False
         rounding = 2e-6 if self.encoding.single_precision else 1e-13
         values = self._values().tolist()
         return values[-1] > (1 - rounding) * max(values[0], self.floor)
 
-    def _svd(self) -> tuple[Tensor, Tensor, Tensor]:
+    def svd(self) -> tuple[Tensor, Tensor, Tensor]:
+        """U, the singular values and V† of A, without a gradient."""
         check_amplitudes(4**self.qubits, f"Block-encoding a matrix of shape {self.shape}")
         return self.cached("svd", lambda: torch.linalg.svd(self.entries.detach()))
 
     def _values(self) -> Tensor:
+        """The singular values of A. They are quicker to find alone, unless `svd` has them."""
+        if "svd" in self._cache:
+            return self.cached("values", lambda: self.svd()[1])
         return self.cached("values", lambda: torch.linalg.svdvals(self.entries.detach()))
 
     def _factors(self) -> Factors:
         def make() -> Factors:
-            left, values, right = map(to_numpy, self._svd())
+            left, values, right = map(to_numpy, self.svd())
             alpha = max(values[0], self.floor) or 1.0
             return Factors(left, values / alpha, right).padded(2**self.qubits)
 
@@ -192,9 +224,5 @@ class DenseBlock(EntrywiseBlock):
         return self.cached(("thin", controlled), make)
 
     def _derivative(self, factors: Factors) -> Derivative:
-        # Positive where α follows ‖A‖₂, negative where it rests on its floor.
         gap = float(self._values()[0]) / self.floor - 1 if self.floor else 1.0
         return Derivative(self.over_alpha(self.entries), factors, self.ancillas, gap)
-
-
-block_of.register(DenseEncoding, DenseBlock)

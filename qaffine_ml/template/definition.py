@@ -1,10 +1,11 @@
-"""All of a template but its wires and its data."""
+"""The part of an `Affine` that never changes: everything but its wires and its data."""
 
+import copy
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from qaffine_ml._checks import check_choice
-from qaffine_ml._interfaces import is_trainable
+from qaffine_ml._interfaces import Formula, evaluated, is_trainable, leaves_of, with_leaves
 from qaffine_ml._tensors import as_tensor, norm, precise, to_numpy
 from qaffine_ml.blocks.block import Block
 from qaffine_ml.circuits.amplification import AMPLIFICATIONS, Final, check_nonzero
@@ -20,30 +21,48 @@ from qaffine_ml.circuits.builder import build, build_broadcast
 from qaffine_ml.circuits.circuit import Circuit, Stage
 from qaffine_ml.circuits.forms import gate_stages
 from qaffine_ml.circuits.interleaved import Interleaved
-from qaffine_ml.circuits.problem import WEIGHTINGS, Problem, Step, tensors_of, with_tensors
-from qaffine_ml.encodings.base import Encoding
+from qaffine_ml.circuits.problem import WEIGHTINGS, Problem
+from qaffine_ml.circuits.steps import Step, tensors_of, with_tensors
+from qaffine_ml.encodings.base import EncodedBlock, Encoding
+from qaffine_ml.encodings.linear.base import LinearBlock
 from qaffine_ml.template.arguments import read_amplitudes
-from qaffine_ml.template.guards import refusing_tangent
-from qaffine_ml.template.kinks import kinks
-from qaffine_ml.template.nudging import nudged
+from qaffine_ml.template.gradient_checks import refusing_tangent
+from qaffine_ml.template.singular_points import (
+    batched_parameters,
+    regularised,
+    singular_points,
+    spare_ancillas,
+)
+
+
+class _Datum(NamedTuple):
+    """Stands for the entry of the operator's data at this position."""
+
+    position: int
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Recipe:
-    """A constant problem, and the places in it that the operator's data take.
+class Definition:
+    """A constant problem, and the places in it that the operator's data fill.
+
+    PennyLane trains and broadcasts only an operator's data. So those are the user's trainable
+    tensors themselves, and any array that holds a batch.
 
     Attributes:
-        problem: Every value as it was given, without gradients. Of a batch, the first row.
-        slots: The positions of the data among x and `tensors_of` the steps.
-        trained: Those of the slots that were trainable.
-        amplification: Its kind, if any.
-        amplitudes: What the caller said of the amplitude: one value, or one for each step.
-        stays_unitary: Whether the caller's wires promise that each matrix will stay unitary.
+        problem: Every value as it was given, without gradients. Of a batch it has the first row.
+        slots: For each of the problem's tensors that depends on the data, its position among
+            them. The value is the `_Datum` that fills it, or a `Formula` of such.
+        trained: The slots that were trainable.
+        ndims: How many axes each of the data has without a batch.
+        amplification: The kind of amplification, if any.
+        amplitudes: What the user said of the amplitude: one value, or one for each step.
+        stays_unitary: Whether the user's wires promise that each matrix will stay unitary.
     """
 
     problem: Problem
-    slots: tuple[int, ...]
+    slots: dict[int, _Datum | Formula]
     trained: tuple[int, ...]
+    ndims: tuple[int, ...]
     amplification: str | None
     amplitudes: tuple[float, ...] | None
     stays_unitary: bool = False
@@ -51,44 +70,47 @@ class Recipe:
     @classmethod
     def split(
         cls, x: Any, steps: list[Step], weighting: str, amplification: str | None, amplitude: Any
-    ) -> tuple["Recipe", list[Any]]:
-        """The recipe, and the data: the values that are trainable or hold a batch."""
+    ) -> tuple["Definition", list[Any]]:
+        """The definition and the data of a template with these arguments."""
         check_choice("weighting", weighting, WEIGHTINGS)
         check_choice("amplification", amplification, AMPLIFICATIONS)
-        values, batched = [x, *tensors_of(steps)], _batched(x, steps[0].block)
+        values = [x, *tensors_of(steps)]
+        tensors = [precise(as_tensor("An input", evaluated(value)).detach()) for value in values]
+        batched = _batched_slots(tensors[0], steps[0].block)
         if batched and amplification is not None:
             raise ValueError(
                 "Affine cannot amplify a batch, since each row needs its own rounds. Make an "
                 "Affine for each row, or use AffineSequence."
             )
         trained = tuple(i for i, value in enumerate(values) if is_trainable(value))
-        slots = tuple(sorted({*trained, *batched}))
-        tensors = [precise(as_tensor("An input", value).detach()) for value in values]
-        data = [values[i] if i in trained else tensors[i] for i in slots]
+        data = _Data()
+        slots = {
+            i: data.add(values[i] if i in trained else tensors[i], tensors[i], i in batched)
+            for i in sorted({*trained, *batched})
+        }
         first, *rest = (t[0].clone() if i in batched else t for i, t in enumerate(tensors))
         problem = Problem(first[None], with_tensors(steps, rest), weighting)
         count = sum(not step.block.prepares for step in steps)
         amplitudes = read_amplitudes(amplitude, amplification, count)
-        return cls(problem, slots, trained, amplification, amplitudes), data
+        definition = cls(problem, slots, trained, tuple(data.ndims), amplification, amplitudes)
+        return definition, data.values
 
-    def without_spare_wires(self) -> "Recipe":
-        """For a caller who named no more wires than these values need."""
+    def without_spare_wires(self) -> "Definition":
+        """The definition for a user who named no more wires than these values need."""
         blocks = self.problem.blocks
-        # Among other ancillas, or beside the paper's padding, one more may take no more wire.
+        # Beside other ancillas or several branch qubits, one more ancilla may need no more wires.
+        # The number of wires then promises nothing.
         shared = any(block.ancillas for block in blocks) or self.differences > 1
-        promised = self.slots and any(block.spare_ancillas for block in blocks) and not shared
+        promised = self.slots and any(map(spare_ancillas, blocks)) and not shared
         return replace(self, stays_unitary=True) if promised else self
 
     @property
     def differences(self) -> int:
-        """How many of the first wires flag no failure: at 1 they hold the paper's differences."""
-        return len(self.problem.biases) if self.problem.weighting == "hadamard" else 0
+        """How many of the first wires are branch qubits of the paper's circuit.
 
-    @property
-    def ndims(self) -> tuple[int, ...]:
-        """How many axes each of the data has without a batch."""
-        values = [self.problem.x[0], *tensors_of(self.problem.steps)]
-        return tuple(values[slot].ndim for slot in self.slots)
+        Where one reads 1, its bias was subtracted. That is a result and not a failure.
+        """
+        return len(self.problem.biases) if self.problem.weighting == "hadamard" else 0
 
     def rows(self, tensors: Sequence[Tensor]) -> int | None:
         """The size of the batch in the data, if they hold one."""
@@ -96,43 +118,48 @@ class Recipe:
         return next((len(tensor) for tensor, ndim in pairs if tensor.ndim > ndim), None)
 
     def with_parameters(self, tensors: Sequence[Tensor]) -> Problem:
-        """The problem around the data."""
+        """The problem with these values of the data."""
         if not self.slots:
             return self.problem
+
+        def filled(leaf: Any) -> Any:
+            return tensors[leaf.position] if isinstance(leaf, _Datum) else leaf
+
         values = self.problem.tensors()
-        for slot, tensor in zip(self.slots, tensors, strict=True):
-            values[slot] = precise(tensor)
+        for slot, source in self.slots.items():
+            values[slot] = precise(evaluated(with_leaves(source, filled)))
         return self.problem.with_parameters([torch.atleast_2d(values[0]), *values[1:]])
 
     def circuit(self, tensors: Sequence[Tensor]) -> Circuit:
+        """The circuit at these values of the data."""
         if not self.slots:
             return self.constant
         if self.amplification is None:
-            return build_broadcast(self._nudged(self.with_parameters(tensors)))
+            return build_broadcast(self._regularised(self.with_parameters(tensors)))
         return self._built(self.with_parameters([tensor.detach() for tensor in tensors]))
 
-    def kinks(self, tensors: Sequence[Tensor]) -> dict[int, str]:
+    def singular_data(self, tensors: Sequence[Tensor]) -> dict[int, str]:
         """The positions of the data in which the circuit has no derivative, each with a reason."""
         if self.amplification is not None or not self.trained:
             return {}
         problem = self.with_parameters(tensors)
-        values = problem.tensors()
-        found = list(kinks(problem, self._nudged(problem), stays_unitary=self.stays_unitary))
-        return {
-            position: kink.reason
-            for kink in reversed(found)
-            for position, slot in enumerate(self.slots)
-            if values[slot].requires_grad and any(values[slot] is t for t in kink.tensors)
-        }
+        values, built = problem.tensors(), self._regularised(problem)
+        reasons: dict[int, str] = {}
+        for point in singular_points(problem, built, stays_unitary=self.stays_unitary):
+            slots = [s for s in self.slots if any(values[s] is t for t in point.tensors)]
+            for leaf in (leaf for slot in slots for leaf in leaves_of(self.slots[slot])):
+                if isinstance(leaf, _Datum) and tensors[leaf.position].requires_grad:
+                    reasons.setdefault(leaf.position, point.reason)
+        return reasons if torch.is_grad_enabled() else {}
 
     def vanishes(self, tensors: Sequence[Tensor]) -> bool:
         """Whether y is zero in some row, as far as that shows without simulating a circuit."""
         problem = self.with_parameters([tensor.detach() for tensor in tensors])
-        lengths = norm(problem.output()) if self._plain else problem.scale()
+        lengths = norm(problem.output()) if self._has_closed_form else problem.scale()
         return bool((lengths <= 1e-9 * problem.scale()).any())
 
     def stages(self, circuit: Circuit, tensors: Sequence[Tensor]) -> list[Stage]:
-        """Those of `circuit(tensors)`, as the template lays them down."""
+        """The stages of `circuit`, which is the circuit at `tensors`, ready to be applied."""
         stages = gate_stages(circuit) if self.slots else self._constant_stages
         if self.amplification is None or not self.slots:
             return stages
@@ -145,6 +172,7 @@ class Recipe:
 
     @cached_property
     def constant(self) -> Circuit:
+        """The circuit at the values that the template was made with."""
         return self._built(self.problem)
 
     @cached_property
@@ -153,15 +181,17 @@ class Recipe:
 
     @property
     def knows_scale(self) -> bool:
-        return self.amplification != "fixed-point" or self._plain
+        return self.amplification != "fixed-point" or self._has_closed_form
 
     def plan(self, problem: Problem) -> Final | Interleaved | None:
-        """The amplification, with the caller's amplitude or else that of the vectors."""
+        """The amplification, with the user's amplitude or else with one computed from the arrays."""
         if self.amplification is None:
             return None
         scale = float(problem.scale())
         lengths = []
-        if self._plain and (self.amplitudes is None or self.amplification == "fixed-point"):
+        if self._has_closed_form and (
+            self.amplitudes is None or self.amplification == "fixed-point"
+        ):
             lengths = [float(norm(rows)) for rows in problem.trajectory()][1:]
             check_nonzero(lengths[-1], scale)
         elif self.amplitudes is None:
@@ -185,13 +215,14 @@ class Recipe:
         return Final((lengths or given)[-1], bound=given[-1])
 
     @property
-    def _plain(self) -> bool:
+    def _has_closed_form(self) -> bool:
         """Whether the result follows from arrays, without simulating a circuit."""
-        return all(step.block.linear and step.source is None for step in self.problem.steps)
+        steps = self.problem.affine_steps
+        return all(isinstance(step.block, LinearBlock) and step.source is None for step in steps)
 
-    def _nudged(self, problem: Problem) -> Problem:
+    def _regularised(self, problem: Problem) -> Problem:
         values = problem.tensors()
-        return nudged(problem, {id(values[slot]) for slot in self.trained})
+        return regularised(problem, {id(values[slot]) for slot in self.trained})
 
     def _built(self, problem: Problem) -> Circuit:
         plan = self.plan(problem)
@@ -207,15 +238,15 @@ class Recipe:
         return hashlib.sha256(repr(content).encode()).hexdigest()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Recipe) and self._digest == other._digest
+        return isinstance(other, Definition) and self._digest == other._digest
 
     def __hash__(self) -> int:
         return hash(self._digest)
 
     def __repr__(self) -> str:
-        return f"Recipe({self._digest})"
+        return f"Definition({self._digest})"
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Recipe":
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Definition":
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -225,10 +256,46 @@ class Recipe:
         return state
 
 
-def _batched(x: Any, first: Block) -> list[int]:
-    """The positions of the values that hold a batch: x, or those of a block that prepares it."""
-    if first.batched:
-        return [i for i, name in enumerate(first.parameters, 1) if name in first.batched]
+class _Data:
+    """Collects the operator's data, and how many axes each has without a batch."""
+
+    def __init__(self) -> None:
+        self.values: list[Any] = []
+        self.ndims: list[int] = []
+        self._leaves: dict[int, _Datum] = {}
+
+    def add(self, value: Any, tensor: Tensor, batched: bool) -> _Datum | Formula:
+        """Take in a value that is now `tensor`, and return how to get it back from the data."""
+        if not isinstance(value, Formula):
+            return self._append(value, tensor.ndim - batched)
+        formula = with_leaves(value, self._leaf)
+        if not batched:
+            return formula
+        # PennyLane must see the batch in the data, so they also hold the numbers of its rows.
+        rows = self._append(torch.arange(len(tensor), dtype=torch.float64), 0)
+        return Formula(_take_rows, (formula, rows))
+
+    def _leaf(self, leaf: Any) -> Any:
+        if not is_trainable(leaf):
+            return leaf.clone() if isinstance(leaf, Tensor) else copy.copy(leaf)
+        if id(leaf) not in self._leaves:
+            self._leaves[id(leaf)] = self._append(leaf, leaf.ndim)
+        return self._leaves[id(leaf)]
+
+    def _append(self, value: Any, ndim: int) -> _Datum:
+        self.values.append(value)
+        self.ndims.append(ndim)
+        return _Datum(len(self.values) - 1)
+
+
+def _take_rows(batch: Tensor, rows: Tensor) -> Tensor:
+    return batch[rows.long()]
+
+
+def _batched_slots(x: Tensor, first: Block) -> list[int]:
+    """The positions of the tensors that hold a batch: x, or those of a block that prepares it."""
+    if names := batched_parameters(first):
+        return [i for i, name in enumerate(first.parameters, 1) if name in names]
     return [0] if x.ndim > 1 else []
 
 
@@ -239,8 +306,10 @@ def _content(value: Any) -> Any:
         return array.shape, str(array.dtype), hashlib.sha256(array.tobytes()).hexdigest()
     if isinstance(value, qml.operation.Operator):
         return hash(value), _content(value.data)
-    if isinstance(value, Block):
+    if isinstance(value, EncodedBlock):
         return _content(value.encoding)
+    if isinstance(value, Formula):
+        return getattr(value.function, "__name__", None), _content(value.arguments)
     if isinstance(value, Encoding):
         return type(value), _content(vars(value))
     if isinstance(value, dict):

@@ -18,7 +18,7 @@ from qaffine_ml.synthesis.matrices import Controls, matrix_op, multiplexed
 from qaffine_ml.synthesis.multiplexers import Wires
 
 
-def lopsided_block(
+def elongated_block(
     matrix: Tensor, ancilla: Hashable, data: Wires, controls: Controls
 ) -> list[Operator]:
     """A block encoding of `matrix`, of norm at most 1, where each control reads its value."""

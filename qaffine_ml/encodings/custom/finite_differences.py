@@ -11,15 +11,15 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-Values = Mapping[str, Tensor]
-
-# Wide enough for gates that are worked out in single precision.
+# The step is wide enough for gates that are worked out in single precision.
 _STEP = 1e-4
 _ROUNDING = 3e-7
 _TOLERANCE = 1e-2
 
 
-def slopes_agree(function: Callable[[Values], Tensor], values: Values) -> bool:
+def gradient_is_right(
+    function: Callable[[Mapping[str, Tensor]], Tensor], values: Mapping[str, Tensor]
+) -> bool:
     """Compare autograd with a central difference, along one direction of the trainable values.
 
     A gradient that is not finite passes, since it raises in the backward pass by itself.
@@ -50,12 +50,12 @@ def slopes_agree(function: Callable[[Values], Tensor], values: Values) -> bool:
     return not any(allowed < error < math.inf for error in errors)
 
 
-def direction(like: Tensor, generator: torch.Generator) -> Tensor:
-    """Random signs or phases, with sizes between ½ and 1."""
+def random_direction(like: Tensor, generator: torch.Generator) -> Tensor:
+    """A tensor shaped like `like`, of random signs or phases with sizes between ½ and 1."""
     phases = torch.randn(like.shape, dtype=like.dtype, generator=generator).sgn()
     return phases * (1 + torch.rand(like.shape, dtype=torch.float64, generator=generator)) / 2
 
 
 def _step(value: Tensor, generator: torch.Generator) -> Tensor:
     largest = max(value.detach().abs().flatten().tolist(), default=0.0)
-    return _STEP * max(1.0, largest) * direction(value, generator)
+    return _STEP * max(1.0, largest) * random_direction(value, generator)

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from qaffine_ml._limits import check_amplitudes
 from qaffine_ml._tensors import nonzero, padded, precise, promoted, qubits_for, root, to_numpy
-from qaffine_ml.encodings.entrywise import EntrywiseBlock
+from qaffine_ml.encodings.linear.base import LinearBlock
 from qaffine_ml.synthesis.lowering import inverse
 from qaffine_ml.synthesis.matrices import matrix_op, reflection, where_zero
 from qaffine_ml.synthesis.multiplexers import Wires
@@ -27,18 +27,21 @@ from qaffine_ml.synthesis.states import prepare
 from qaffine_ml.synthesis.tangents import guarded_tangent
 
 # A weight this small changes no value that counts, yet its root still carries a gradient.
-_HAIR = 1e-13
+_TINY_WEIGHT = 1e-13
 # Closer than this to a point without a derivative, the angles lose too many digits.
 _MARGIN = 1e-6
 # On a wider index, a simulator is quicker with the gates of a preparation than with its matrix.
 _MATRIX_WIRES = 8
 
 
-class CombinationBlock(EntrywiseBlock):
-    """The entries are the cᵢ, and the first ancillas their index. A subclass gives the Uᵢ."""
+class CombinationBlock(LinearBlock):
+    """A = Σ cᵢUᵢ. The entries are the cᵢ, and the first ancillas hold the index i.
 
-    # Whether r alone carries the derivative. That is right for the corner, with fewer angles.
-    holds_left = False
+    A subclass gives the unitaries Uᵢ.
+    """
+
+    # Whether only r carries the derivative. That gives A its right gradient with half the angles.
+    left_is_constant = False
 
     @abstractmethod
     def images(self, rows: Tensor) -> Iterator[Tensor]:
@@ -53,10 +56,11 @@ class CombinationBlock(EntrywiseBlock):
 
     @abstractmethod
     def select_matrices(self, controls: Wires, work: Wires, data: Wires) -> list[Operator]:
-        """`select` for a simulator."""
+        """`select`, as operations that a simulator applies quickly."""
 
     @property
     def index_qubits(self) -> int:
+        """How many wires the index i takes."""
         return qubits_for(len(self.entries))
 
     def least_alpha(self) -> Tensor:
@@ -64,14 +68,14 @@ class CombinationBlock(EntrywiseBlock):
 
     def with_parameters(self, parameters: Mapping[str, Tensor]) -> Self:
         twin = super().with_parameters(parameters)
-        twin.holds_left = self.holds_left
+        twin.left_is_constant = self.left_is_constant
         return twin
 
-    def regular(self) -> Self:
+    def for_gradient(self) -> Self:
         # A is linear, so any values give the gradient. Equal ones give it with the least noise.
         equal = {name: torch.ones_like(value) for name, value in self.parameters.items()}
         twin = self.with_parameters(equal)
-        twin.floor, twin.holds_left = 0.0, True
+        twin.floor, twin.left_is_constant = 0.0, True
         return twin
 
     def apply(self, rows: Tensor) -> Tensor:
@@ -90,10 +94,10 @@ class CombinationBlock(EntrywiseBlock):
         middle = self.select([*outer, *index], work, data)
         products = self._products()
         if reason := self._singularity():
-            left, right = _split(products.detach(), least_gap=_HAIR)
+            left, right = _split(products.detach(), least_gap=_TINY_WEIGHT)
             before, after = _tangents(products, left, right, [*outer, *index], reason)
             middle = [before, *middle, after]
-        elif self.holds_left:
+        elif self.left_is_constant:
             left = products.detach().abs().sqrt()
             right = products / nonzero(left)
         else:
@@ -118,7 +122,7 @@ class CombinationBlock(EntrywiseBlock):
         return padded(entries / nonzero(alpha), 2**self.index_qubits)
 
     def _singularity(self) -> str:
-        """Why the angles have no derivative, if one is asked of them."""
+        """Why the angles have no derivative here. It is empty if they have one, or need none."""
         if not self.trainable:
             return ""
         sizes = self.entries.detach().abs()
@@ -132,7 +136,10 @@ class CombinationBlock(EntrywiseBlock):
 def _between(
     left: Tensor, middle: list[Operator], right: Tensor, outer: Wires, index: Wires
 ) -> list[Operator]:
-    """Prepare r, run `middle`, undo l. Where an `outer` control reads 1, l stands on both sides."""
+    """Gates that prepare r, run `middle` and undo the preparation of l.
+
+    Where an `outer` control reads 1, l is prepared in place of r, so that the two cancel.
+    """
     table = torch.stack(promoted(right, left)) if outer else right[None]
     first = prepare(table, outer, index, fresh=not outer)
     return [*first, *middle, *inverse(prepare(left[None], [], index, fresh=not outer))]
@@ -141,8 +148,8 @@ def _between(
 def _split(products: Tensor, least_gap: float = 0.0) -> tuple[Tensor, Tensor]:
     """Unit vectors l ≥ 0 and r with these products lᵢrᵢ.
 
-    If Σ|products| = 1, they are equal in size. Any less opens a gap lᵢ² − |rᵢ|² = ±δ, with the sign
-    in turns: so α can exceed Σ|cᵢ| without another ancilla.
+    If Σ|products| = 1, then lᵢ = |rᵢ|. A smaller sum opens a gap lᵢ² − |rᵢ|² = ±δ, whose sign
+    alternates with i. So α can exceed Σ|cᵢ| without another ancilla.
     """
     sizes = products.abs()
     if gap := _gap(sizes) + least_gap:
@@ -157,9 +164,9 @@ def _split(products: Tensor, least_gap: float = 0.0) -> tuple[Tensor, Tensor]:
 def _gap(sizes: Tensor) -> Tensor | float:
     """The δ at which the lᵢ² + |rᵢ|² = √(δ² + 4 sizes²) add up to 2."""
     fixed = to_numpy(sizes)
-    if fixed.sum() > 1 - _HAIR:
+    if fixed.sum() > 1 - _TINY_WEIGHT:
         return 0.0
-    gap = brentq(lambda gap: np.hypot(gap, 2 * fixed).sum() - 2, 0, 2, xtol=_HAIR**2)
+    gap = brentq(lambda gap: np.hypot(gap, 2 * fixed).sum() - 2, 0, 2, xtol=_TINY_WEIGHT**2)
     # A step of Newton's method leaves the root where it is, and gives it its derivative.
     totals = torch.hypot(2 * sizes, torch.full_like(sizes, gap))
     return gap - (totals.sum() - 2) / (gap / totals.detach()).sum()
@@ -168,10 +175,11 @@ def _gap(sizes: Tensor) -> Tensor | float:
 def _tangents(
     products: Tensor, left: Tensor, right: Tensor, wires: Wires, reason: str
 ) -> tuple[Operator, Operator]:
-    """The derivative of the corner alone, after r is prepared and before l is undone.
+    """Two tangent gates that carry the derivative of A/α, but not that of the failed branches.
 
-    Each product changes through its smaller factor. The guards refuse a loss that depends on an
-    index which starts elsewhere than in r, or ends elsewhere than in l.
+    The first stands after the preparation of r, and the second before l is undone. Each product
+    lᵢrᵢ changes through its smaller factor. The gates refuse a loss that depends on an index which
+    starts elsewhere than in r, or ends elsewhere than in l.
     """
     check_amplitudes(4 ** len(wires), "Differentiating a sum with this many terms")
     change, left, right = promoted(products - products.detach(), left, right)

@@ -1,7 +1,7 @@
-"""Keep a trainable value of exactly 1 in the gates.
+"""Keep the gradient of a trainable value that is exactly 1.
 
-`qml.dot` leaves out a coefficient that equals 1, and so loses its gradient. The float just below 1
-gives the same gates, and stays.
+`qml.dot` leaves out a coefficient that equals 1, and so loses its gradient. It keeps the float just
+below 1, which gives the same gates to within rounding. So a user's gates are given that float.
 """
 
 import math
@@ -21,16 +21,17 @@ Values = Mapping[str, Tensor]
 _MOST_WIRES = 20
 
 
-def gates_keeping_ones(
+def record_with_unit_values(
     record: Callable[[Values], list[Operator]], values: Values
 ) -> list[Operator]:
     """`record(values)`, with each trainable 1 moved down by one rounding error.
 
-    The 1 stays if the gates would then be another circuit, as for a bit. It also stays if an angle
-    would move by much more, as under an arccos, so that the missing derivative is refused.
+    The 1 stays if moving it would give another circuit, as it would for a bit. It also stays if an
+    angle would move by far more than rounding, as under an arccos. The gates have no derivative
+    there, and the backward pass must see that to refuse it.
     """
     gates = record(values)
-    holders = {name: value for name, value in values.items() if _holds_a_one(value)}
+    holders = {name: value for name, value in values.items() if _holds_trainable_one(value)}
     if not holders:
         return gates
     rounding = {name: torch.finfo(value.dtype).eps for name, value in holders.items()}
@@ -42,14 +43,15 @@ def gates_keeping_ones(
     return moved if _distance(gates, moved) <= max(rounding.values()) ** 0.6 else gates
 
 
-def _holds_a_one(value: Tensor) -> bool:
+def _holds_trainable_one(value: Tensor) -> bool:
     if not value.requires_grad or torch.compiler.is_exporting():
         return False
     return bool((unwrapped(value) == 1).any())
 
 
 def _distance(gates: list[Operator], moved: list[Operator]) -> float:
-    """The largest shift of an angle, or for other gates that of what they do to a test vector."""
+    """The largest change of an angle. If the gates differ in more than their angles, it is the
+    largest change of an amplitude after both have acted on a test vector."""
     if [(g.name, g.wires) for g in gates] != [(g.name, g.wires) for g in moved]:
         return _distance_of_results(gates, moved)
     before, after = ([angle for gate in ops for angle in gate.data] for ops in (gates, moved))

@@ -1,15 +1,16 @@
-"""What each quantum layer of a model was asked in a dry run, priced."""
+"""The calls of each quantum layer in a dry run of a model, with their price and their error."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from qaffine_ml._queuing import without_queuing
 from qaffine_ml._tensors import nonzero, norm, precise
+from qaffine_ml.analysis.sensitivity import sensitivities
 from qaffine_ml.circuits.circuit import Circuit
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.cost import counting
@@ -21,16 +22,35 @@ from qaffine_ml.devices.jobs.budget import Bill
 from qaffine_ml.nn.routes import choose_route, measured, measured_on_states
 from qaffine_ml.nn.tracing import Traced, trace
 from qaffine_ml.readout.amplitudes import AMPLITUDES
+from qaffine_ml.readout.forecast import ErrorTerms, Sensitivity
 from qaffine_ml.readout.strategy import Strategy
 from qaffine_ml.template.affine import Affine, as_experiment
 
 
+class Call(NamedTuple):
+    """One call of a layer, in its place in the model.
+
+    Attributes:
+        traced: What the layer was asked.
+        after_noise: Whether a layer with shots came before it, so that its input is uncertain.
+        sensitivity: How its errors reach the model's output, if that is known.
+    """
+
+    traced: Traced
+    after_noise: bool
+    sensitivity: Sensitivity | None
+
+
 @dataclass
 class Entry:
-    """All the calls of one layer: a line of the table. Sizes are worked out when first read."""
+    """All the calls of one layer, which make one line of a table.
+
+    Sizes and errors are worked out when they are first read.
+    """
 
     name: str
     quotes: list[Quote] = field(default_factory=list)
+    sensitivities: list[Sensitivity | None] = field(default_factory=list)
     experiments: list[Experiment] = field(default_factory=list)
     bill: Bill = field(default_factory=Bill)
 
@@ -54,6 +74,23 @@ class Entry:
         with without_queuing():
             return min(float(quote.success_probability().min()) for quote in self.quotes)
 
+    @property
+    def shots_each(self) -> int | None:
+        """The shots of one tile, or of one circuit if the layer is not tiled."""
+        return self.experiments[0].shots if self.experiments else None
+
+    @cached_property
+    def error_terms(self) -> ErrorTerms:
+        """What this layer adds to the relative error of the model's output, at one shot each."""
+        with without_queuing(), torch.no_grad():
+            pairs = zip(self.quotes, self.sensitivities, strict=True)
+            return sum((quote.error_terms(weights) for quote, weights in pairs), ErrorTerms())
+
+    @property
+    def error(self) -> ErrorTerms:
+        """The same at the shots that it has."""
+        return self.error_terms.at(self.shots_each)
+
 
 def entries_of(
     model: nn.Module | Affine,
@@ -61,7 +98,9 @@ def entries_of(
     keywords: Mapping[str, Any],
     *,
     backward: bool = False,
+    errors: bool = False,
 ) -> list[Entry]:
+    """An entry for each layer that is called, or a single one for a template."""
     if isinstance(model, Affine):
         if len(inputs) > 1 or inputs[0] is not None or keywords:
             raise ValueError("An Affine holds its own x. Call resources(op) without one.")
@@ -72,49 +111,88 @@ def entries_of(
             )
         with without_queuing():
             return [_template_entry(model)]
+    traced = dry_calls(model, inputs, keywords, backward=backward)
+    is_noisy = [call.settings.backend.shots is not None for call in traced]
+    found = sensitivities(model, inputs, keywords) if errors and any(is_noisy) else []
+    layers = by_layer(model, traced, is_noisy, found)
+    return [entry_of(name, calls) for name, calls in layers.values()]
+
+
+def dry_calls(
+    model: nn.Module, inputs: Sequence[Any], keywords: Mapping[str, Any], *, backward: bool
+) -> list[Traced]:
+    """The calls of a forward pass, or of a training step, whatever mode torch is in now."""
     with torch.inference_mode(False), torch.set_grad_enabled(backward):
-        calls = trace(model, inputs, keywords, backward=backward)
+        return trace(model, inputs, keywords, backward=backward)
+
+
+def by_layer(
+    model: nn.Module,
+    traced: Sequence[Traced],
+    is_noisy: Sequence[bool],
+    found: Sequence[Sensitivity | None],
+) -> dict[nn.Module, tuple[str, list[Call]]]:
+    """The name and the calls of each layer. `found` has a sensitivity for each call, or none."""
     names = {module: name for name, module in model.named_modules()}
-    entries = {c.module: Entry(names.get(c.module) or type(c.module).__name__) for c in calls}
-    with without_queuing(), torch.no_grad():
-        after_noise = False
+    layers: dict[nn.Module, tuple[str, list[Call]]] = {}
+    # A model may take another branch when gradients are on. Then its sensitivities are of no use.
+    shapes = [None if each is None else each.weights.shape for each in found]
+    fits = len(found) == len(traced) and all(
+        shape in (None, call.output.shape) for shape, call in zip(shapes, traced, strict=True)
+    )
+    after_noise = False
+    for i, call in enumerate(traced):
+        name = names.get(call.module) or type(call.module).__name__
+        _, calls = layers.setdefault(call.module, (name, []))
+        calls.append(Call(call, after_noise, found[i] if fits else None))
+        after_noise = after_noise or is_noisy[i]
+    return layers
+
+
+def entry_of(name: str, calls: Sequence[Call]) -> Entry:
+    """Price the calls of one layer, with any backward pass through them."""
+    entry = Entry(name)
+    with torch.inference_mode(False), torch.no_grad(), without_queuing():
         for call in calls:
-            _add(entries[call.module], call, after_noise=after_noise)
-            after_noise = after_noise or call.settings.backend.shots is not None
-    return list(entries.values())
+            _add(entry, call)
+    return entry
 
 
-def _add(entry: Entry, call: Traced, *, after_noise: bool) -> None:
-    settings, tiled = call.settings, call.settings.strategy(call.problem).tile is not None
-    quote = settings.quote(call.problem, signed=call.signed)
-    if tiled and after_noise:
-        quote = replace(quote, problem=replace(quote.problem, x=_filled(quote.problem.x)))
+def _add(entry: Entry, call: Call) -> None:
+    traced, settings = call.traced, call.traced.settings
+    quote = settings.quote(traced.problem, signed=traced.signed)
     entry.quotes.append(quote)
+    entry.sensitivities.append(call.sensitivity)
+    tile = quote.strategy.tile
+    if tile is not None and call.after_noise:
+        quote = replace(quote, problem=replace(quote.problem, x=_filled(quote.problem.x)))
     entry.experiments += quote.experiments()
     entry.bill += quote.bill()
-    route = choose_route(settings, call.problem)
-    if call.cotangent is not None and route in (measured, measured_on_states):
+    route = choose_route(settings, traced.problem)
+    if traced.cotangent is not None and route in (measured, measured_on_states):
         problem = quote.problem if route is measured else quote.problem.loaded()
-        pairs = zip(problem.tensors(), call.problem.tensors(), strict=True)
+        pairs = zip(problem.tensors(), traced.problem.tensors(), strict=True)
         wanted = {id(fixed) for fixed, live in pairs if live.requires_grad}
-        cotangent = precise(call.cotangent).resolve_conj()
-        cotangent = _filled(cotangent) if tiled else cotangent
+        cotangent = precise(traced.cotangent).resolve_conj()
+        cotangent = cotangent if tile is None else _filled(cotangent)
         bill, experiments = price_backward(
-            settings.backend, problem, cotangent, settings.diff_method, wanted, quote.strategy.tile
+            settings.backend, problem, cotangent, settings.diff_method, wanted, tile
         )
         entry.experiments += experiments
         entry.bill += bill
 
 
 def _filled(rows: Tensor) -> Tensor:
-    """Without zeros. A tile of zeros is not paid for, but shot noise may fill it, as after ReLU."""
+    """The rows with a tiny number in place of each zero, so that their price is an upper bound.
+
+    A tile of zeros is not paid for, but the shot noise of an earlier layer may fill it.
+    """
     return rows + (rows == 0) * (1e-9 * nonzero(norm(rows)))[:, None]
 
 
 def _template_entry(op: Affine) -> Entry:
     experiments = [as_experiment(op, row) for row in range(op.batch_size or 1)]
-    backend = Backend("emulator")
-    quotes = [
-        Quote(backend, Strategy(AMPLITUDES), e.problem, given=e.schedules) for e in experiments
-    ]
-    return Entry("Affine", quotes, experiments, Bill(circuits=len(experiments), jobs=1))
+    backend, strategy = Backend("emulator"), Strategy(AMPLITUDES)
+    quotes = [Quote(backend, strategy, e.problem, given=e.schedules) for e in experiments]
+    bill = Bill(circuits=len(experiments), jobs=1)
+    return Entry("Affine", quotes, [None] * len(quotes), experiments, bill)

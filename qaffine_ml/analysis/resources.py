@@ -1,8 +1,6 @@
 """What a model costs, without touching a device."""
 
-import math
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 from torch import nn
@@ -10,22 +8,17 @@ from torch import nn
 from qaffine_ml._limits import LimitError
 from qaffine_ml._queuing import without_queuing
 from qaffine_ml.analysis.entries import Entry, entries_of
+from qaffine_ml.analysis.report import check_positive, figure, table
 from qaffine_ml.cost.counting import step_calls
+from qaffine_ml.devices.jobs.budget import Bill
+from qaffine_ml.readout.forecast import ErrorTerms
 from qaffine_ml.template.affine import Affine
 
-_COUNTS = ("qubits", "cnots", "depth", "step_calls", "circuits", "shots", "jobs")
 _HEADER = (
-    "layer",
-    "qubits",
-    "CNOTs",
-    "depth",
-    "step calls",
-    "circuits",
-    "shots",
-    "jobs",
-    "success",
+    *("layer", "qubits", "CNOTs", "depth", "step calls", "circuits", "shots", "shots a tile"),
+    *("jobs", "seconds", "success", "error"),
 )
-# A success probability takes a whole vector. The table leaves it out for longer ones than this.
+# Success and error take a whole vector. The table leaves them out for longer ones than this.
 _LONGEST_PRINTED = 2**16
 
 
@@ -34,7 +27,8 @@ class Resources:
 
     Sizes are those of one row's circuit as rotations and CNOTs, before a device routes it, and
     include the signed read-out if the backend measures. Circuits, shots and jobs are those that
-    the device takes: after packing, transforms and splitting at its limits.
+    the device takes: after packing, transforms and splitting at its limits. The table also shows
+    the shots of one tile, or of one circuit where a layer is not tiled.
 
     Attributes:
         qubits (int): The wires of the widest circuit.
@@ -44,6 +38,10 @@ class Resources:
         circuits (int): How many circuits are sent, over all layers and rows.
         shots (int): How many shots are taken, over all those circuits.
         jobs (int): In how many jobs they go out.
+        seconds (float | None): An estimate of the time that the provider bills, or `None` if the
+            device states no times.
+        error (float): The expected ‖ŷ − y‖/‖y‖ of the model's whole output, from shot noise and
+            from any error rates that the device reports.
         success_probability (float): That every ancilla reads 0, in the worst row and layer.
     """
 
@@ -52,9 +50,9 @@ class Resources:
         circuits = [circuit for entry in entries for circuit in entry.circuits]
         self.qubits = max((circuit.qubits for circuit in circuits), default=0)
         self.step_calls = max(map(step_calls, circuits), default=0)
-        self.circuits = sum(entry.bill.circuits for entry in entries)
-        self.shots = sum(entry.bill.shots for entry in entries)
-        self.jobs = sum(entry.bill.jobs for entry in entries)
+        bill = sum((entry.bill for entry in entries), Bill())
+        self.circuits, self.shots, self.jobs = bill.circuits, bill.shots, bill.jobs
+        self.seconds = bill.seconds
 
     @property
     def cnots(self) -> int:
@@ -68,21 +66,21 @@ class Resources:
     def success_probability(self) -> float:
         return min(entry.success_probability for entry in self._entries)
 
+    @property
+    def error(self) -> float:
+        return sum((entry.error for entry in self._entries), ErrorTerms()).error
+
     def shots_for(self, error: float) -> int:
         """The `shots` at which each layer's own shot noise is at most `error` in every row.
 
-        With amplification, they are also enough for the pilot run.
+        They are also enough for every tile, for post-selection and for any pilot run. One
+        number for all the layers wastes shots: `plan` gives each layer its own.
 
         Args:
             error: The root-mean-square error of an output entry, or of each of its parts if it
                 is complex.
         """
-        if (
-            isinstance(error, bool)
-            or not isinstance(error, Real)
-            or not 0 < float(error) < math.inf
-        ):
-            raise ValueError(f"error must be a positive number; got {error!r}.")
+        check_positive("error", error)
         quotes = [quote for entry in self._entries for quote in entry.quotes]
         with without_queuing():
             return max(1, *(quote.shots_for(error) for quote in quotes))
@@ -91,11 +89,7 @@ class Resources:
         lines = [_HEADER, *(_line(entry.name, [entry]) for entry in self._entries)]
         if len(self._entries) > 1:
             lines.append(_line("model", self._entries))
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        return "\n".join(
-            "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
-            for line in lines
-        )
+        return table(lines)
 
 
 def resources(
@@ -103,8 +97,8 @@ def resources(
 ) -> Resources:
     """Count what `model(x, *inputs, **keywords)` would send, or the size of a template.
 
-    No device is touched. The model runs once in closed form, which gives the inputs of later
-    layers and the success probabilities, and its state is put back afterwards.
+    No device is touched, and the model is not changed. A copy of it runs in closed form, which
+    gives the inputs of later layers, the success probabilities and the error.
 
     Args:
         model: A module that holds quantum layers, or an `Affine`.
@@ -122,19 +116,25 @@ def resources(
         assert qa.resources(layer, x, backward=True).circuits == 16
         ```
     """
-    return Resources(entries_of(model, (x, *inputs), keywords, backward=backward))
+    return Resources(entries_of(model, (x, *inputs), keywords, backward=backward, errors=True))
 
 
-def _line(name: str, entries: Sequence[Entry]) -> tuple[str, ...]:
+def _line(name: str, entries: Sequence[Entry]) -> list[str]:
     cost = Resources(entries)
+    steps = [step for entry in entries for step in entry.quotes[0].problem.steps]
+    too_long = any(max(step.shape) > _LONGEST_PRINTED for step in steps)
 
-    def cell(field: str, style: str) -> str:
+    def cell(field: str) -> str:
+        if too_long and field in ("success_probability", "error"):
+            return figure(None)
         try:
-            return format(getattr(cost, field), style)
+            return figure(getattr(cost, field))
         except LimitError:
             return "over limit"
 
-    steps = [step for entry in entries for step in entry.quotes[0].problem.steps]
-    too_long = any(max(step.shape) > _LONGEST_PRINTED for step in steps)
-    success = "–" if too_long else cell("success_probability", ".3g")
-    return (name, *(cell(field, ",") for field in _COUNTS), success)
+    return [
+        name,
+        *map(cell, ("qubits", "cnots", "depth", "step_calls", "circuits", "shots")),
+        figure(entries[0].shots_each if len(entries) == 1 else None),
+        *map(cell, ("jobs", "seconds", "success_probability", "error")),
+    ]

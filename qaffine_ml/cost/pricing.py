@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from torch import Tensor
 
+from qaffine_ml._tensors import nonzero, squared
 from qaffine_ml.circuits.circuit import Circuit
 from qaffine_ml.circuits.experiment import Experiment, Schedule
 from qaffine_ml.circuits.problem import Problem
@@ -17,7 +18,13 @@ from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.jobs.budget import Bill
 from qaffine_ml.devices.jobs.dispatch import price
 from qaffine_ml.readout.base import success_of
-from qaffine_ml.readout.forecast import PerfectBackend, forecast
+from qaffine_ml.readout.forecast import (
+    ErrorTerms,
+    PerfectBackend,
+    Sensitivity,
+    forecast,
+    sample_rows,
+)
 from qaffine_ml.readout.forward import main_batch
 from qaffine_ml.readout.pilot import Pilot, known_pilot, pilot_batch, pilot_stops
 from qaffine_ml.readout.strategy import Strategy
@@ -76,6 +83,19 @@ class Quote:
             variance *= expected.magnification(self.fidelities())
         least = max(expected.least_shots, self.backend.device.limits.least_shots)
         return expected.row_shots(max(math.ceil(variance / error**2), least))
+
+    def error_terms(self, sensitivity: Sensitivity | None) -> ErrorTerms:
+        """What the call adds to the model's relative error. Without a `sensitivity`, its own
+        relative error is taken to pass through unchanged."""
+        if self.backend.shots is None:
+            return ErrorTerms()
+        x, tiles = self.problem.x, self.strategy.most_tiles(self.problem)
+        rows, sensitivity = sample_rows(len(x), tiles, sensitivity)
+        expected = forecast(self.strategy, replace(self.problem, x=x[rows]), signed=self.signed)
+        if sensitivity is None:
+            sensitivity = Sensitivity(1 / nonzero(squared(expected.value).sum()), share=1.0)
+        calibrated = self.backend.mitigation is not None
+        return expected.terms(sensitivity, self.fidelities(), calibrated=calibrated)
 
     def fidelities(self) -> Sequence[float]:
         """See `Device.fidelities`."""

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 
 import torch
 from scipy.special import chdtri
@@ -12,7 +13,7 @@ from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.readout.base import Estimate, parts_of
-from qaffine_ml.readout.forecast import forecast, sampled
+from qaffine_ml.readout.forecast import forecast, sample_rows
 from qaffine_ml.readout.forward import Outcome, main_batch
 from qaffine_ml.readout.pilot import pilot_batch
 from qaffine_ml.readout.strategy import Strategy
@@ -56,7 +57,8 @@ def _warn_of_noise_ahead(
 ) -> bool:
     """Warn if the shot noise is going to be larger than the output, and say whether it is."""
     assert backend.shots is not None
-    expected = forecast(strategy, sampled(strategy, problem)[0], signed=signed)
+    rows, _ = sample_rows(len(problem.x), strategy.most_tiles(problem), None)
+    expected = forecast(strategy, replace(problem, x=problem.x[rows]), signed=signed)
     shots = math.floor(backend.shots / expected.ways)
     if not shots:  # The run itself refuses these shots.
         return False

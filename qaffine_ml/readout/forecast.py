@@ -11,8 +11,8 @@ A chip's own errors are modelled from the fidelity f that it reports for the cir
 import math
 import statistics
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -38,8 +38,8 @@ _NO_SUCCESS = 1e-16
 # simulations of IBM's fake chips, and benchmarks/planning.py compares the result with them.
 _RESIDUAL = 0.08
 _LEAST_FIDELITY = 1e-6
-# A forecast looks at evenly spaced rows: as many as have this many tiles, but at least four.
-_SAMPLE_TILES, _SAMPLE_ROWS = 2**18, 4
+# A forecast looks at a sample of the rows: as many as have this many tiles, but at least eight.
+_SAMPLE_TILES, _SAMPLE_ROWS = 2**18, 8
 
 
 class PerfectBackend(Backend):
@@ -50,6 +50,19 @@ class PerfectBackend(Backend):
 
     def run(self, batch: Batch[T]) -> T:
         return batch.read([experiment.ideal() for experiment in batch.items])
+
+
+class Sensitivity(NamedTuple):
+    """How the output of one call bears on the output of the whole model.
+
+    Attributes:
+        weights: For each entry, the squared relative error of the model's output that an error of
+            1 in this entry causes.
+        share: If this call's output shrinks by 1%, the model's shrinks by this many percent.
+    """
+
+    weights: Tensor
+    share: float
 
 
 @dataclass(frozen=True)
@@ -109,26 +122,22 @@ class Forecast:
         return math.ceil(shots * self.ways) + 1  # A pilot run takes its share first.
 
     def terms(
-        self, weights: Tensor | None, fidelities: Sequence[float], *, calibrated: bool
+        self, sensitivity: Sensitivity, fidelities: Sequence[float], *, calibrated: bool
     ) -> ErrorTerms:
-        """The error on groups of qubits with these fidelities.
-
-        Args:
-            weights: For each entry, the square of the relative error that an error of 1 there
-                causes. `None` measures the error relative to this call's own output.
-            fidelities: See `Device.fidelities`.
-            calibrated: Whether the shrinkage is corrected.
-        """
-        if weights is None:
-            weights = 1 / nonzero(squared(self.value).sum())
-        shot = float((self.variance * weights).sum())
+        """The error of the model's output, if this call runs on groups with these fidelities."""
+        shot = float((self.variance * sensitivity.weights).sum())
+        if shot == math.inf:
+            return ErrorTerms(floor=shot)
         fidelities = [max(fidelity, _LEAST_FIDELITY) for fidelity in fidelities]
         losses = [(1 - f) / f if calibrated else 1 - f for f in fidelities]
         # One shot leaves a variance of about λ²/2 in each entry, which gives λ for the floor.
         floor = 2 * shot * _RESIDUAL**2 * statistics.fmean(x**2 for x in losses) / self.width
-        if not calibrated:
-            return ErrorTerms(shot, floor, statistics.fmean(losses))
-        return ErrorTerms(shot * self.magnification(fidelities), floor)
+        if calibrated:
+            return ErrorTerms(shot * self.magnification(fidelities), floor)
+        # A part of the lost signal shrinks the model's output. The rest points elsewhere.
+        loss, effect = statistics.fmean(losses), (squared(self.value) * sensitivity.weights).sum()
+        elsewhere = loss**2 * max(0.0, float(effect) - sensitivity.share**2)
+        return ErrorTerms(shot, floor + elsewhere, loss * sensitivity.share)
 
     def magnification(self, fidelities: Sequence[float]) -> float:
         """By what factor a calibration on such groups raises the variance of the shot noise."""
@@ -164,11 +173,33 @@ def forecast(strategy: Strategy, problem: Problem, *, signed: bool = False) -> F
     )
 
 
-def sampled(strategy: Strategy, problem: Problem) -> tuple[Problem, slice]:
-    """The problem on few enough of its rows that a forecast is quick, and which rows those are."""
-    most = max(_SAMPLE_ROWS, _SAMPLE_TILES // strategy.most_tiles(problem))
-    rows = slice(None, None, math.ceil(len(problem.x) / most))
-    return problem if rows.step == 1 else replace(problem, x=problem.x[rows]), rows
+def sample_rows(
+    rows: int, tiles: int, sensitivity: Sensitivity | None, most_tiles: int = _SAMPLE_TILES
+) -> tuple[Tensor, Sensitivity | None]:
+    """The indices of a few rows that stand for all, and their sensitivity.
+
+    The more a row bears on the model's output, the likelier it is to be drawn. The weights of the
+    drawn rows are scaled so that a sum over them estimates the sum over all the rows.
+
+    Args:
+        rows: How many rows there are.
+        tiles: How many tiles a row has.
+        sensitivity: The sensitivity of all the rows, if it is known.
+        most_tiles: How many tiles the sample should have.
+    """
+    count = max(_SAMPLE_ROWS, most_tiles // tiles)
+    if rows <= count:
+        return torch.arange(rows), sensitivity
+    importance = torch.ones(rows) if sensitivity is None else sensitivity.weights.sum(1)
+    chances = importance.double() / importance.sum()
+    # One draw from each of `count` equal parts of the total chance.
+    jitter = torch.rand(count, generator=torch.Generator().manual_seed(0))
+    quantiles = (torch.arange(count) + jitter).double() / count
+    drawn = torch.searchsorted(chances.cumsum(0), quantiles, right=True).clamp(max=rows - 1)
+    if sensitivity is None:
+        return drawn, None
+    weights = sensitivity.weights[drawn] / nonzero(count * chances[drawn, None])
+    return drawn, sensitivity._replace(weights=weights)
 
 
 def _shots_for_survivors(strategy: Strategy, problem: Problem, ways: float) -> float:

@@ -1,0 +1,1 @@
+"""`plan`: each layer makes `offers`, `search` picks among them, and `allocation` sets the shots."""

@@ -10,8 +10,9 @@ from pennylane.operation import Operator
 from torch import Tensor
 
 from qaffine_ml._tensors import nonzero, qubits_for, to_numpy
-from qaffine_ml.blocks.block import Block, Placeholder, block_of
-from qaffine_ml.encodings.dense.block import DenseEncoding
+from qaffine_ml.blocks.block import Block, Placeholder
+from qaffine_ml.encodings.base import block_of
+from qaffine_ml.encodings.dense.block import DenseBlock, DenseEncoding
 from qaffine_ml.synthesis.matrices import complement, dilation, multiplexed, where_zero
 from qaffine_ml.synthesis.multiplexers import Wires
 
@@ -20,7 +21,7 @@ _JOINED_QUBITS = 5
 
 
 def can_tile(block: Block) -> bool:
-    return isinstance(block.encoding, DenseEncoding)
+    return isinstance(block, DenseBlock)
 
 
 class TileSet:

@@ -23,7 +23,7 @@ class Final:
     """Amplification after the last step, for one row.
 
     Attributes:
-        length: What ‖y‖ is believed to be.
+        length: The estimate of ‖y‖ that the rounds are fitted to.
         bound: If given, a lower bound on ‖y‖, and the rounds are those of fixed-point search.
     """
 
@@ -35,8 +35,8 @@ class Final:
         scale = plain.scale / abs(rounds.factor(rounds.amplitude))
         return replace(plain, rounds=rounds, scale=scale)
 
-    def model(self, problem: Problem, probe: Tensor | None) -> tuple[Tensor, float]:
-        """In closed form: the y that `circuit` really holds, and the scale that it really has."""
+    def closed_form(self, problem: Problem, probe: Tensor | None) -> tuple[Tensor, float]:
+        """The y that `circuit` holds and its true scale, which is off if `length` was wrong."""
         y = problem.output()
         amplitude, scale = _amplitude(float(norm(y)), problem, probe)
         return y, scale / abs(self._rounds(problem, probe).factor(amplitude))
@@ -50,7 +50,7 @@ class Final:
 
 
 def _amplitude(length: float, problem: Problem, probe: Tensor | None) -> tuple[float, float]:
-    """The amplitude of the good states if ‖y‖ is `length`, and the scale, before amplifying."""
+    """The amplitude of the good states and the scale before amplifying, if ‖y‖ is `length`."""
     scale = float(problem.scale())
     if probe is None:
         return min(1, length / scale), scale
@@ -62,7 +62,7 @@ def _amplitude(length: float, problem: Problem, probe: Tensor | None) -> tuple[f
 def amplified(
     stages: list[Stage], rounds: Rounds, flags: Sequence[int], code: int, wires: range
 ) -> list[Stage]:
-    """`stages` and the rounds after them, which leave the good states with their own phase.
+    """The stages, the rounds of amplification, and a last phase that undoes that of the rounds.
 
     The stages start where `flags` read `code` and all other wires 0. They succeed where `flags`
     read `code` again.
@@ -92,6 +92,7 @@ def _phase_stage(
 
 
 def check_nonzero(length: float, scale: float) -> None:
+    """Refuse to amplify a result whose norm is zero, to the rounding of this scale."""
     if not length > 1e-13 * scale:
         raise ValueError(
             f"There is nothing to amplify: the result is zero to rounding (‖y‖ = {length:.3g} "

@@ -19,7 +19,13 @@ from qaffine_ml.circuits.circuit import Stage
 
 @dataclass(frozen=True)
 class Ancillas:
-    """Which wires each block takes, whichever way needs fewer."""
+    """The ancillas of some blocks: shared or not, whichever needs fewer wires.
+
+    Attributes:
+        blocks: The ancillas of each block.
+        counter: The wires of the counter. It has none unless the blocks share their ancillas.
+        stop: The first wire after them all.
+    """
 
     blocks: list[range]
     counter: range
@@ -27,7 +33,7 @@ class Ancillas:
 
     @classmethod
     def after(cls, start: int, blocks: Sequence[Block]) -> "Ancillas":
-        """Lay them out from the wire `start` on."""
+        """Lay out the ancillas of these blocks from the wire `start` on."""
         widths = [block.ancillas for block in blocks]
         total, widest = sum(widths), max(widths, default=0)
         counter = range(start, start + total.bit_length())
@@ -38,7 +44,7 @@ class Ancillas:
         return cls([range(*pair) for pair in itertools.pairwise(edges)], range(0), start + total)
 
     def count(self, step: int) -> list[Stage]:
-        """What follows block `step`. The last block's ancillas speak for themselves."""
+        """The stages that count a failure of block `step`. The last block needs none."""
         if not self.counter or step + 1 == len(self.blocks):
             return []
         return [self._ticks[wire] for wire in self.blocks[step]]

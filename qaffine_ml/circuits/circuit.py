@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 from pennylane.operation import Operator
@@ -17,7 +16,7 @@ Maker = Callable[[], list[Operator]]
 
 
 class Stage:
-    """A run of operations. Circuits share stages, so a block is synthesised once for all rows.
+    """A named part of a circuit. Circuits share stages, so all rows share one synthesis.
 
     Args:
         label: Its name in a drawing.
@@ -46,7 +45,7 @@ class Stage:
 
     @cached_property
     def ops(self) -> list[Operator]:
-        """Small gates, and unitaries that decompose into them."""
+        """The stage as small gates, and as unitaries that decompose into such gates."""
         return self._make()
 
     @cached_property
@@ -56,7 +55,7 @@ class Stage:
 
     @cached_property
     def matrices(self) -> list[Operator]:
-        """The stage for a simulator."""
+        """The stage in the form that a state-vector simulator runs fastest."""
         matrices = self._make_matrices() if self._make_matrices else None
         return self.ops if matrices is None else matrices
 
@@ -64,7 +63,7 @@ class Stage:
         return Inverse(self)
 
     def plain(self) -> "Stage":
-        """The same operations in a stage that no pass can take apart."""
+        """The same operations as a bare `Stage`, which `share_unitaries` does not take apart."""
         return self
 
 
@@ -77,7 +76,7 @@ class BlockStage(Stage):
             "x" if block.prepares else "A",
             [control, *ancillas, *data],
             partial(block.gates, ancillas, data, control),
-            # Gradients flow through gates alone.
+            # A matrix would lose the gradient, so a trainable block keeps its gates.
             matrices=None if block.trainable else partial(block.matrices, ancillas, data, control),
             size=block.gate_estimate,
             is_step=not block.prepares,
@@ -88,9 +87,13 @@ class BlockStage(Stage):
 
     @cached_property
     def _plain(self) -> Stage:
-        facts: dict[str, Any] = {"size": self.size, "is_step": self.is_step}
         return Stage(
-            self.label, self.wires, lambda: self.ops, matrices=lambda: self.matrices, **facts
+            self.label,
+            self.wires,
+            lambda: self.ops,
+            matrices=lambda: self.matrices,
+            size=self.size,
+            is_step=self.is_step,
         )
 
 
@@ -142,8 +145,8 @@ class Circuit:
     (y + u) / scale[r] there, and (y − u) / scale[r] where only the probe wire reads 1.
 
     Attributes:
-        stages: Its parts, in order. `forms` turns them into what a device takes.
-        scale: One for each row.
+        stages: Its parts, in order. `forms.py` turns them into what a device takes.
+        scale: The divisor of y, for each row.
         ancillas: How many ancilla wires there are.
         data: How many data wires.
         width: The length of y.

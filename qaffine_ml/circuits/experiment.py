@@ -23,16 +23,19 @@ Schedule = Final | Interleaved
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """A device answers it with one tensor, the reply, which has a row for each of `circuits`.
+    """A problem and what to measure on it.
+
+    A device answers with one tensor, the reply, which has a row for each of `circuits`.
 
     Attributes:
         problem: What to compute.
-        shots: For each circuit, or `None` for an exact reply.
-        probe: The vector u for each row, if signs are wanted.
+        shots: The shots of each circuit, or `None` for an exact reply.
+        probe: The known vector u that reveals the signs of y, for each row, if signs are wanted.
         basis: A Pauli word to measure the output in; empty for the plain outcomes.
         schedules: The amplification of each row, if any.
-        variants: For a single step with a probe: other gates for its block, on the wires of one
-            row's circuit. Each row runs each of them in turn, and only the probe is measured.
+        variants: Stages that take the place of the block, such as those of the parameter-shift
+            rule. They need a single step with a probe, and are on the wires of one row's circuit.
+            Each row runs each of them in turn, and only the probe wire is measured.
         like: For a calibration, the experiment on whose qubits and gates it must run.
         wants: `"frequencies"` of the surviving outcomes: |y|², or |y + u|² and then |y − u|², over
             the square of the scale. An exact device can also give the `"output"` y, or the
@@ -49,7 +52,7 @@ class Experiment:
     wants: Literal["frequencies", "output", "response"] = "frequencies"
 
     def __len__(self) -> int:
-        """How many circuits it takes, one by one."""
+        """How many circuits it takes on a device that runs each row by itself."""
         return len(self.problem.x) * (len(self.variants) or 1)
 
     def circuits(self) -> list[Circuit]:
@@ -59,7 +62,7 @@ class Experiment:
         return [varied for circuit in circuits for varied in with_blocks(circuit, self.variants)]
 
     def circuit(self, row: int) -> Circuit:
-        """That of one row, with the problem's own block."""
+        """The circuit of one row, with the problem's own block and not a variant."""
         problem, probe = self.problem.row(row), self._probe(row)
         if self.schedules is None:
             circuit = build(problem, probe=probe)
@@ -68,12 +71,12 @@ class Experiment:
         return replace(circuit, basis=self.basis)
 
     def scale(self) -> Tensor:
-        """That of the unamplified circuit of each row."""
+        """The scale of each row's circuit, with its probe and without amplification."""
         scale = self.problem.scale()
         return scale if self.probe is None else math.sqrt(2) * torch.hypot(scale, norm(self.probe))
 
     def frequencies(self, y: Tensor, scale: Tensor) -> Tensor:
-        """The reply of circuits that hold these rows of y over this scale."""
+        """The exact reply of circuits whose amplitudes are these rows of y over this scale."""
         if self.probe is not None:
             y = torch.cat([y + self.probe, y - self.probe], dim=1)
         return squared(rotated(y / nonzero(scale)[:, None], self.basis))
@@ -84,18 +87,19 @@ class Experiment:
             return self.problem.output()
         if self.schedules is None:
             return self.frequencies(self.problem.output(), self.scale())
-        models = [
-            p.model(self.problem.row(r), self._probe(r)) for r, p in enumerate(self.schedules)
+        results = [
+            schedule.closed_form(self.problem.row(row), self._probe(row))
+            for row, schedule in enumerate(self.schedules)
         ]
-        y = torch.cat(promoted(*(row for row, _ in models)))
-        return self.frequencies(y, y.real.new_tensor([scale for _, scale in models]))
+        y = torch.cat(promoted(*(output for output, _ in results)))
+        return self.frequencies(y, y.real.new_tensor([scale for _, scale in results]))
 
     def _probe(self, row: int) -> Tensor | None:
         return None if self.probe is None else self.probe[row : row + 1]
 
 
 def with_blocks(circuit: Circuit, variants: Sequence[Stage]) -> list[Circuit]:
-    """The circuit of one step without a bias around each variant, with its probe measured."""
+    """Put each variant in the place of the block, in the circuit of one step without a bias."""
     load, _, hadamard = circuit.stages
     if circuit.index:
         variants = _beyond_index(variants, circuit)
@@ -103,7 +107,7 @@ def with_blocks(circuit: Circuit, variants: Sequence[Stage]) -> list[Circuit]:
 
 
 def _beyond_index(variants: Sequence[Stage], circuit: Circuit) -> list[Stage]:
-    """The variants on the data wires of a circuit that has an index register before them."""
+    """Move the variants to the data wires of a circuit that has an index register before those."""
     wires = {wire - circuit.index: wire for wire in circuit.data_wires}
     moved: dict[int, Operator] = {}
 

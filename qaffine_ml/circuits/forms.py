@@ -12,7 +12,7 @@ from qaffine_ml.synthesis.logic import basis_gates
 
 
 def as_gates(circuit: Circuit) -> list[Operator]:
-    """RX, RY, RZ and CNOT, within the gate limit."""
+    """The circuit as RX, RY, RZ and CNOT. One that passes the gate limit is refused."""
     stages = gate_stages(circuit)
     check_limit("gates", sum(stage.size for stage in stages), "This circuit")
     check_limit("gates", sum(len(stage.gates) for stage in stages), "This circuit")
@@ -20,7 +20,7 @@ def as_gates(circuit: Circuit) -> list[Operator]:
 
 
 def as_matrices(circuit: Circuit) -> list[Operator]:
-    """The operations that a state-vector simulator runs fastest."""
+    """The circuit as the operations that a state-vector simulator runs fastest."""
     load, *rest = circuit.stages
     if circuit.rounds is not None:  # A simulator cannot undo its own state preparation.
         load = Stage(load.label, load.wires, partial(list, load.ops))
@@ -28,12 +28,12 @@ def as_matrices(circuit: Circuit) -> list[Operator]:
 
 
 def gate_stages(circuit: Circuit) -> list[Stage]:
-    """The stages that `as_gates` spells out: after the passes that save gates."""
+    """The stages that `as_gates` decomposes, after the pass that saves gates."""
     return _finished(circuit, share_unitaries(circuit))
 
 
 def _finished(circuit: Circuit, stages: list[Stage]) -> list[Stage]:
-    """With the circuit's amplification and its change of basis."""
+    """The stages followed by the circuit's amplification and its change of basis."""
     if circuit.rounds is not None:
         flags = [wire for wire in range(circuit.ancillas) if wire != circuit.probe]
         stages = amplified(stages, circuit.rounds, flags, 0, range(circuit.qubits))

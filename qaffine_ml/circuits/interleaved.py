@@ -7,7 +7,7 @@ Aⱼ on the other branch, merges the two, and amplifies. Three things differ fro
 - a round undoes all levels so far, with their rounds, so the cost triples with each level;
 - the weight of bⱼ follows the amplified scale of the level below.
 
-Levels are told apart by a Gray code, so that a split or a merge turns a single qubit.
+Levels are told apart by a Gray code, so that a split or a merge rotates a single qubit.
 """
 
 import cmath
@@ -33,9 +33,16 @@ from qaffine_ml.synthesis.states import prepare
 
 
 class _Level(NamedTuple):
-    """A step that turns h/`before` into (Ah + b)/`plain`, and its rounds into (Ah + b)/`after`."""
+    """One step and its amplification.
 
-    before: float
+    Attributes:
+        plain: The scale of the step's output before its rounds.
+        after: The scale after them.
+        split: The angle that splits off the branch of the bias.
+        merge: The angle that adds that branch.
+        rounds: The rounds of amplification.
+    """
+
     plain: float
     after: float
     split: float
@@ -48,7 +55,7 @@ class Interleaved:
     """Amplification after every step, for one row.
 
     Attributes:
-        lengths: What the norm of the vector is believed to be after each step.
+        lengths: The estimated norm of the vector after each step.
     """
 
     lengths: tuple[float, ...]
@@ -65,7 +72,7 @@ class Interleaved:
             if i in problem.biases:
                 branch += 1
                 bias = register.load("b", branch, problem.biases[i])
-                if (source := problem.steps[i].source) is not None:
+                if (source := problem.affine_steps[i].source) is not None:
                     bias += register.on(branch, partial(source_stage, source, register.data))
                 stages = register.add(branch, stages + bias, level.split, level.merge)
             flags = range(register.data.start)
@@ -78,24 +85,24 @@ class Interleaved:
             stages = register.add(
                 branch + 1, stages + register.load("u", branch + 1, probe), split, merge
             )
-            probe_wire = register.turning(branch + 1)
+            probe_wire = register.differing_wire(branch + 1)
         scales = torch.tensor([scale], dtype=torch.float64)
         return Circuit(
             stages, scales, register.data.start, len(register.data), problem.width, 0, probe_wire
         )
 
-    def model(self, problem: Problem, probe: Tensor | None) -> tuple[Tensor, float]:
-        """In closed form: the y that `circuit` really holds, and its scale.
+    def closed_form(self, problem: Problem, probe: Tensor | None) -> tuple[Tensor, float]:
+        """The y that `circuit` really holds, and its scale.
 
-        A wrong belief about one level shifts its weight against every later bias.
+        A wrong estimate of one level's norm changes that level's weight against every later bias.
         """
         y = problem.x
         levels = self._levels(problem)
         for level, step in zip(levels, problem.steps, strict=True):
             y = step.apply(y)
             real = level.rounds.factor(float(norm(y)) / (level.plain or 1))
-            believed = level.rounds.factor(level.rounds.amplitude)
-            y = y * (real / believed) if not cmath.isclose(real, believed) else y
+            expected = level.rounds.factor(level.rounds.amplitude)
+            y = y * (real / expected) if not cmath.isclose(real, expected) else y
         scale = levels[-1].after
         return y, scale if probe is None else _equal_weights(scale, float(norm(probe)))[2]
 
@@ -115,7 +122,7 @@ class Interleaved:
             rounds = Rounds.matched(amplitude, calls + 1)
             calls = (2 * len(rounds.phases) + 1) * (calls + 1)
             after = plain / abs(rounds.factor(amplitude))
-            levels.append(_Level(scale, plain, after, split, merge, rounds))
+            levels.append(_Level(plain, after, split, merge, rounds))
             scale = after
         return levels
 
@@ -127,11 +134,12 @@ def _optimal_weights(running: float, bias: float) -> tuple[float, float, float]:
 
 
 def _equal_weights(running: float, bias: float) -> tuple[float, float, float]:
+    """As `_optimal_weights`, for a merge by a Hadamard gate."""
     return 2 * math.atan2(running, bias), math.pi / 2, math.sqrt(2) * math.hypot(running, bias)
 
 
 class _Register:
-    """The wires, and the gates that address one of the branches 0 to `last`."""
+    """The wires of the circuit, and the stages that address one of the branches 0 to `last`."""
 
     def __init__(self, problem: Problem, last: int) -> None:
         self.last = last
@@ -142,16 +150,16 @@ class _Register:
         self.data = range(self.ancillas.stop, self.ancillas.stop + qubits)
 
     def code(self, branch: int) -> int:
-        """A Gray code that ends at 0, where the circuit starts and succeeds."""
+        """The branch's Gray code. The last branch has 0, where the circuit starts and succeeds."""
         distance = self.last - branch
         return distance ^ (distance >> 1)
 
-    def turning(self, branch: int) -> int:
+    def differing_wire(self, branch: int) -> int:
         """The wire in which a branch differs from the one before."""
         return self.select[-(self.code(branch) ^ self.code(branch - 1)).bit_length()]
 
     def on(self, branch: int, make: Callable[[int | None], Stage]) -> list[Stage]:
-        """A stage that acts where its control reads 0, made to act on one branch."""
+        """Apply a stage to one branch. `make` gives the stage that acts where a wire reads 0."""
         if not self.select:
             return [make(None)]
         values = bits(self.code(branch), len(self.select))
@@ -179,14 +187,14 @@ class _Register:
     def add(self, branch: int, inner: list[Stage], split: float, merge: float) -> list[Stage]:
         """Split, run `inner` on this branch and the one before, and merge the two."""
         return [
-            Stage("split", self.select, partial(self._turn, branch, split)),
+            Stage("split", self.select, partial(self._rotate, branch, split)),
             *inner,
-            Stage("merge", self.select, partial(self._turn, branch, -merge)),
+            Stage("merge", self.select, partial(self._rotate, branch, -merge)),
         ]
 
-    def _turn(self, branch: int, angle: float) -> list[Operator]:
+    def _rotate(self, branch: int, angle: float) -> list[Operator]:
         """Rotate from this branch towards the one before."""
-        target = self.turning(branch)
+        target = self.differing_wire(branch)
         values = dict(zip(self.select, bits(self.code(branch), len(self.select)), strict=True))
         sign = -1 if values.pop(target) else 1
         code = sum(bit << shift for shift, bit in enumerate(reversed(values.values())))

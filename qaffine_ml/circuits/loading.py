@@ -23,11 +23,11 @@ class Branch:
 
     Attributes:
         code: Its basis state on the register.
-        amplitude: Shape (rows,).
-        vector: Shape (entries,) or (rows, entries). Zeros stand for |0…0⟩.
+        amplitude: Its amplitude, of shape (rows,).
+        vector: Its vector, of shape (entries,) or (rows, entries). Zeros stand for |0…0⟩.
         waits: How many steps pass before the blocks act on it.
-        prepared: Whether a circuit turns it into the real vector later.
-        singularity: Why the vector has no full derivative, if its maker knows a reason.
+        prepared: Whether it is only a factor, whose direction a later stage prepares.
+        singularity: Why the vector has no full derivative, if that is known.
     """
 
     code: int
@@ -42,9 +42,10 @@ class Branch:
 
 
 class Load(Stage):
-    """The first stage: all branches of a register, for one row or for an index of rows.
+    """The first stage of a circuit. It loads all branches, for one row or for an index of rows.
 
-    Several rows without an index give gates that are broadcast over the rows.
+    Several rows without an index give gates that are broadcast over the rows. The register is a
+    `thermometer` if branch j has its first j wires set, and is binary otherwise.
     """
 
     def __init__(
@@ -58,11 +59,11 @@ class Load(Stage):
     ) -> None:
         self.branches, self.register, self.index, self.data = branches, register, index, data
         self.thermometer = thermometer
-        in_turn = thermometer and len(register) > 3
+        one_by_one = thermometer and len(register) > 3
         super().__init__(
             "load",
             [*register, *index, *data],
-            partial(_by_gates, branches, register, data, in_turn=in_turn),
+            partial(_by_gates, branches, register, data, one_by_one=one_by_one),
             matrices=partial(_as_state, branches, register, index, data),
             size=2 * len(branches) * max(branch.vector.shape[-1] for branch in branches),
         )
@@ -113,16 +114,16 @@ def _as_state(
 
 
 def _by_gates(
-    branches: Sequence[Branch], register: Sequence[int], data: range, *, in_turn: bool
+    branches: Sequence[Branch], register: Sequence[int], data: range, *, one_by_one: bool
 ) -> list[Operator]:
-    """The amplitudes on the register, then the vectors.
+    """Gates that load the amplitudes on the register, and then the vectors on the data wires.
 
-    They are loaded all at once, multiplexed by the register. A long thermometer register would
-    make that exponential, so there they are loaded `in_turn`.
+    The vectors are loaded all at once, multiplexed by the register. On a long thermometer register
+    that would take exponentially many gates, so there they are loaded `one_by_one`.
     """
     data = _occupied(branches, data)
-    load = _in_turn if in_turn else _at_once
-    is_complex = not in_turn and any(branch.vector.is_complex() for branch in branches)
+    load = _one_by_one if one_by_one else _at_once
+    is_complex = not one_by_one and any(branch.vector.is_complex() for branch in branches)
     reason = next(filter(None, (_singularity(branch, is_complex) for branch in branches)), "")
     if not reason:
         return load(branches, register, data)
@@ -133,15 +134,17 @@ def _by_gates(
 
 
 def _amplitudes(branches: Sequence[Branch]) -> Tensor:
-    """One for each branch, with a last axis for the rows if there are several."""
+    """The amplitude of each branch, with a last axis for the rows if there are several."""
     return torch.stack([branch.amplitude for branch in branches]).squeeze(1)
 
 
 def _occupied(branches: Sequence[Branch], data: range) -> range:
+    """The last data wires, as many as the longest vector needs."""
     return data[-qubits_for(max(branch.vector.shape[-1] for branch in branches)) :]
 
 
 def _state(branches: Sequence[Branch], shape: tuple[int, int, int]) -> Tensor:
+    """The loaded state, flattened from the axes (register, rows, data) of this shape."""
     state = torch.zeros(shape, dtype=torch.complex128)
     for branch in branches:
         lengths = norm(branch.vector)
@@ -159,14 +162,14 @@ def _at_once(branches: Sequence[Branch], register: Sequence[int], data: range) -
 
 
 def _weights(branches: Sequence[Branch], register: Sequence[int]) -> Tensor:
-    """The amplitudes, at their basis states of the register."""
+    """The state of the register: each branch's amplitude at its code."""
     amplitudes = _amplitudes(branches)
     weights = torch.zeros(2 ** len(register), *amplitudes.shape[1:], dtype=torch.float64)
     weights[[branch.code for branch in branches]] = amplitudes
     return weights
 
 
-def _in_turn(branches: Sequence[Branch], register: Sequence[int], data: range) -> list[Operator]:
+def _one_by_one(branches: Sequence[Branch], register: Sequence[int], data: range) -> list[Operator]:
     amplitudes = _amplitudes(branches)
     tails = root((amplitudes**2).flip(0).cumsum(0).flip(0))
     angles = 2 * torch.atan2(tails[1:], amplitudes[:-1] + (tails[:-1] == 0))

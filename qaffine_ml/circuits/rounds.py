@@ -10,19 +10,20 @@ from dataclasses import dataclass
 
 from qaffine_ml._limits import check_limit
 
+# The success probability at which amplification stops.
 TARGET = 0.99
 
 
 @dataclass(frozen=True)
 class Rounds:
-    """The pairs (φ, φ′), and the amplitude that they were made for."""
+    """The phases (φ, φ′) of each round, and the amplitude that they were chosen for."""
 
     phases: tuple[tuple[float, float], ...]
     amplitude: float
 
     @classmethod
     def matched(cls, amplitude: float, calls: int) -> "Rounds":
-        """The fewest rounds, slowed so that they end at exactly 1 (Long, quant-ph/0106071).
+        """The fewest rounds, slowed so that the amplitude ends at 1 (Long, quant-ph/0106071).
 
         `calls` counts the step calls of the circuit, to refuse what is out of reach.
         """

@@ -32,7 +32,7 @@ class _Split(NamedTuple):
 
 
 def share_unitaries(circuit: Circuit) -> list[Stage]:
-    """The circuit's stages, with the saving if it applies."""
+    """The circuit's stages after this pass. They are unchanged if it does not apply."""
     load, stages = circuit.stages[0], circuit.stages
     blocks = [(i, stage) for i, stage in enumerate(stages) if isinstance(stage, BlockStage)]
     controlled = [step for step, (_, stage) in enumerate(blocks) if stage.control is not None]
@@ -71,7 +71,7 @@ def _wires_read(circuit: Circuit, stage: BlockStage, factored: Factored, *, spli
 
 
 def _rotated(factored: Factored, branch: Branch, size: int) -> Branch:
-    """With V U† · vector, which the shared block turns back into the vector."""
+    """The branch with V U† · vector, which the uncontrolled V† and U take back to the vector."""
     polar, singularity = factored.polar()
     # A tall U also reaches the entries beyond the `size` of A.
     reached = polar[: branch.vector.shape[-1]].abs().amax(0) > _ROUNDING
@@ -81,7 +81,7 @@ def _rotated(factored: Factored, branch: Branch, size: int) -> Branch:
 
 
 def _folded(factored: Factored, branches: list[Branch]) -> tuple[list[Branch], _Split]:
-    """The last bias and the probe on one branch, which frees the probe's wire from the register.
+    """Load the last bias and the probe on one branch, which saves a wire of the register.
 
     The multiplexer has an angle to spare for each entry of the waiting branch. Those angles can
     split one loaded vector into the bias where the ancilla reads 0 and the probe where it reads 1.
@@ -103,7 +103,7 @@ def _folded(factored: Factored, branches: list[Branch]) -> tuple[list[Branch], _
 
 
 def _parts(stage: BlockStage, factored: Factored, middle: Maker) -> list[Stage]:
-    """V†, the singular values and U, as stages: only the middle one differs between rows."""
+    """The block as the stages V†, Σ and U. Only Σ differs between the rows."""
 
     def side(label: str, op: Operator, *, is_step: bool) -> Stage:
         size = stage.size // 2
@@ -127,7 +127,7 @@ def _parts(stage: BlockStage, factored: Factored, middle: Maker) -> list[Stage]:
 def _middle(
     stage: BlockStage, factored: Factored, read: range, split: _Split | None
 ) -> list[Operator]:
-    """What stands between V† and U."""
+    """The multiplexed rotations between V† and U: the singular values, and any split."""
     controls, ancilla, size = [stage.control, *read], stage.ancillas[0], 2 ** len(read)
     angles = torch.from_numpy(factored.gate_factors().angles()[:size])
     tilts, phases = split or _Split(0 * angles)

@@ -28,12 +28,15 @@ def are_faint(terms: Tensor) -> Tensor:
 
 
 class Weighting(ABC):
-    """The select register, from the wire `start` on, for terms of shape (rows, 1 + biases).
+    """The weights of the branches, and their select register from the wire `start` on.
 
-    By default it is a thermometer: branch j has its first j wires set, so wire j − 1 tells
-    whether a branch still waits for bias j.
+    `terms` holds the bounds tⱼ, of shape (rows, 1 + biases).
+
+    By default the register is a thermometer: branch j has its first j wires set, so wire j − 1
+    tells whether a branch still waits for bias j.
     """
 
+    # The amplitudes sⱼ.
     merged: Tensor
     # The share of the norm that the branches carry. The rest lies on one flagged state.
     fill = 1.0
@@ -64,7 +67,7 @@ class Weighting(ABC):
         return self.select[term - 1]
 
     def enter(self, term: int, data: range) -> list[Stage]:
-        """Let a branch join those that the next blocks act on."""
+        """The stages that let a branch join those that the next blocks act on."""
         return []
 
     @abstractmethod
@@ -72,7 +75,7 @@ class Weighting(ABC):
         """Add the branches on |0…0⟩. Where `probe` reads 1, move the last branch there instead."""
 
     def merge_matrices(self, probe: int | None) -> list[Operator] | None:
-        """The merge for a simulator, if there is a better one than its gates."""
+        """The merge as matrices for a simulator, or `None` if its gates are as good."""
         return None
 
 
@@ -87,8 +90,8 @@ class Optimal(Weighting):
     def __init__(self, terms: Tensor, start: int = 0, *, broadcast: bool = False) -> None:
         super().__init__(terms, start)
         if terms.requires_grad:
-            # The angles between faint weights would lose the gradient's digits. Any weights give
-            # the same y, and to first order the same λ, so these need not follow their terms.
+            # The gradient would lose its digits in the angles between very small weights. Any
+            # weights give the same y, and to first order the same λ, so those are held constant.
             terms = terms.where(~are_faint(terms), terms.detach())
         shares = terms / nonzero(terms.sum(1, keepdim=True))
         shares = shares if broadcast else shares.sum(0)

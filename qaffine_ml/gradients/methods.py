@@ -23,7 +23,7 @@ def check_method(method: str, backend: Backend, blocks: Sequence[Block], *, embe
 
 
 def angle_method(method: str, backend: Backend) -> str:
-    """The method of PennyLane's that differentiates gate angles."""
+    """Which of PennyLane's methods differentiates gate angles, for a layer's `diff_method`."""
     if method in PENNYLANE_METHODS:
         return method
     return backend.device.methods[0] if backend.exact else "parameter-shift"
@@ -37,6 +37,7 @@ def uses_gates(method: str, block: Block) -> bool:
 
 
 def _obstacle(method: str, backend: Backend, blocks: Sequence[Block], embedded: bool) -> str:
+    """Why a method cannot work with these blocks on this backend, or `""` if it can."""
     if method in ("best", "closed-form"):
         return ""
     if method == "transpose":

@@ -20,7 +20,8 @@ from qaffine_ml.blocks.block import Block
 from qaffine_ml.blocks.simulation import check_gradient
 from qaffine_ml.circuits.circuit import BlockStage, Stage
 from qaffine_ml.circuits.experiment import Experiment
-from qaffine_ml.circuits.problem import Problem, Step
+from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.circuits.steps import Step
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, single
 from qaffine_ml.synthesis.lowering import detached, has_gradient
@@ -35,7 +36,7 @@ Gradients = dict[str, Tensor]
 class Overlap:
     """Re Σ ⟨g, A h⟩ over the rows of h and g, as a function of the parameters named in `wanted`.
 
-    It is Σ scale² · ⟨Z⟩ / 4 over the rows of its `experiment`.
+    The overlap is Σ scale² · ⟨Z⟩ / 4 over the rows of its `experiment`.
     """
 
     def __init__(
@@ -43,41 +44,44 @@ class Overlap:
     ) -> None:
         block = block.regular()
         self._leaves = {name: block.parameters[name].clone().requires_grad_() for name in wanted}
-        self._live = block.with_parameters({**block.parameters, **self._leaves})
+        self._trainable = block.with_parameters({**block.parameters, **self._leaves})
         self._alpha = float(block.alpha)
         if not self._alpha > 0:
             raise ValueError(
                 f"The alpha of a trainable encoding must be positive; got {self._alpha}."
             )
-        if backend.exact and len(h) > h.shape[1]:
+        if backend.exact and len(h) > h.shape[1]:  # The same sum, over fewer rows: basis vectors.
             h, g = promoted(h, g)
             h, g = torch.eye(h.shape[1], dtype=torch.float64), h.mH @ g
-        h, self._probe = _balanced(h, g, self._alpha)
+        h, self._probe = _equal_lengths(h, g, self._alpha)
         self._problem = Problem(h, (Step(block),))
 
     def __len__(self) -> int:
-        """How many rows have a share in it."""
+        """How many rows add to the overlap. Those with a zero h or g do not."""
         return len(self._probe)
 
-    def live_block(self) -> BlockStage:
+    def trainable_block(self) -> BlockStage:
         """The block whose gates carry the gradient, on the wires of one row's circuit."""
-        probe = self._live.ancillas
-        data = range(probe + 1, probe + 1 + self._live.qubits)
-        return BlockStage(self._live, range(probe), data, probe)
+        probe = self._trainable.ancillas
+        data = range(probe + 1, probe + 1 + self._trainable.qubits)
+        return BlockStage(self._trainable, range(probe), data, probe)
 
     def experiment(self, variants: Sequence[Stage], shots: int | None = None) -> Experiment:
         return Experiment(self._problem, shots, self._probe, variants=variants)
 
     def gradients(self, overlap: Tensor | float) -> Gradients:
-        """From the measured overlap, which has its gradient through the gates but not through α."""
+        """The gradient of each wanted parameter.
+
+        The measured `overlap` carries its gradient through the gates. That through α is added here.
+        """
         with torch.enable_grad():
-            total = overlap * (self._live.alpha / self._alpha)
+            total = overlap * (self._trainable.alpha / self._alpha)
         leaves = list(self._leaves.values())
         if not (isinstance(total, Tensor) and total.requires_grad):
             return {name: torch.zeros_like(leaf) for name, leaf in self._leaves.items()}
         grads = torch.autograd.grad(total, leaves, materialize_grads=True)
         for grad in grads:
-            check_gradient(self._live.name, grad)
+            check_gradient(self._trainable.name, grad)
         return dict(zip(self._leaves, grads, strict=True))
 
 
@@ -86,7 +90,7 @@ def shifted(overlap: Overlap, shots: int | None) -> Batch[Gradients]:
     if not overlap:
         return Batch([], lambda _: overlap.gradients(0.0))
     with torch.enable_grad():
-        variants, angles, combine = _shift_rule(overlap.live_block())
+        variants, angles, combine = _shift_rule(overlap.trainable_block())
     experiment = overlap.experiment(variants, shots)
 
     def read(frequencies: Tensor) -> Gradients:
@@ -100,16 +104,21 @@ def shifted(overlap: Overlap, shots: int | None) -> Batch[Gradients]:
 
 
 def differentiated(backend: Backend, overlaps: Sequence[Overlap], method: str) -> list[Gradients]:
-    """`"adjoint"` or `"backprop"`, on an exact simulator: one circuit for each overlap."""
-    experiments = [overlap.experiment([overlap.live_block()]) for overlap in overlaps if overlap]
+    """The gradients by `"adjoint"` or `"backprop"` on an exact simulator, one circuit for each."""
+    experiments = [
+        overlap.experiment([overlap.trainable_block()]) for overlap in overlaps if overlap
+    ]
     with torch.enable_grad():
         values = iter(backend.expectations(experiments, method) if experiments else [])
         totals = [next(values) / 4 if overlap else 0.0 for overlap in overlaps]
     return [overlap.gradients(total) for overlap, total in zip(overlaps, totals, strict=True)]
 
 
-def _balanced(h: Tensor, g: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
-    """The rows in which neither is zero, with equal lengths of αh and g for the most contrast."""
+def _equal_lengths(h: Tensor, g: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
+    """Rescale h and g so that ‖αh‖ = ‖g‖ in each row, which gives ⟨Z⟩ the most contrast.
+
+    Rows in which either is zero are dropped.
+    """
     lengths = alpha * norm(h), norm(g)
     ratio = (lengths[1].sqrt() / nonzero(lengths[0].sqrt()))[:, None]
     used = (lengths[0] > 0) & (lengths[1] > 0)
@@ -117,7 +126,12 @@ def _balanced(h: Tensor, g: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
 
 
 def _shift_rule(block: Stage) -> tuple[list[Stage], list[Tensor], Any]:
-    """The block, unshifted and at each shift; its angles; and the rule that combines the shifts."""
+    """The parameter-shift rule for a block.
+
+    Returns:
+        The block as it is and then at each shift, its trainable angles, and the function that
+        combines the results of the shifts into the derivatives in those angles.
+    """
     trained = [op for op in block.ops if has_gradient(op)]
     ops = [detached(op) for op in block.ops]
     flags = [has_gradient(op) for op in block.ops for _ in op.data]

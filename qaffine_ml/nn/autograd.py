@@ -1,4 +1,8 @@
-"""Circuits as torch functions. Tensors come in in the order of `Problem.tensors`."""
+"""The forward and the backward pass on a backend, as torch autograd functions.
+
+Torch sees only the tensors that a function gets as arguments. So each function takes a problem for
+its structure, and then that problem's values in the order of `Problem.named_tensors`.
+"""
 
 from typing import Any, NoReturn
 
@@ -14,7 +18,7 @@ from qaffine_ml.readout.forward import output_batch
 
 
 class SliceBySlice(torch.autograd.Function):
-    """Under `torch.vmap`, one call for each slice."""
+    """An autograd function that `torch.vmap` calls once for each slice of its arguments."""
 
     @classmethod
     def vmap(cls, info: Any, in_dims: Any, *arguments: Any) -> Any:
@@ -34,7 +38,11 @@ class SliceBySlice(torch.autograd.Function):
 
 
 class Forward(SliceBySlice):
-    """y (if it was measured), then the fields of the estimate. Only y has a gradient."""
+    """Measure a problem on the layer's backend.
+
+    It returns y, or `None` if that was not measured, and then the three fields of the `Estimate`.
+    Only y has a gradient. With `signed`, y is measured whatever the layer's read-out is.
+    """
 
     @staticmethod
     def forward(
@@ -66,7 +74,7 @@ class Forward(SliceBySlice):
 
 
 class ExactOutput(Forward):
-    """y alone, from an exact simulator. An estimate would need λ, and so the norm of A."""
+    """Read y alone from an exact simulator. An estimate would need λ, and so the norm of A."""
 
     @staticmethod
     def forward(
@@ -80,7 +88,10 @@ class ExactOutput(Forward):
 
 
 class _Backward(SliceBySlice):
-    """A function of its own, so that differentiating it again raises instead of giving zero."""
+    """Find the gradients of the tensors at the `wanted` positions.
+
+    It is a function of its own so that differentiating it again raises, instead of giving zero.
+    """
 
     @staticmethod
     def forward(
@@ -97,25 +108,24 @@ class _Backward(SliceBySlice):
                 "Gradient circuits cannot run under vectorize=True or is_grads_batched=True. Leave "
                 "that out, or use torch.func.jacrev or diff_method='closed-form'."
             ) from error
-        if not finite:  # Pass it on unpaid: a GradScaler skips such a step.
+        if not finite:  # Run no circuits: a GradScaler sees the NaN, and skips this step.
             return tuple(
                 torch.full_like(t, torch.nan) if i in wanted else None
                 for i, t in enumerate(tensors)
             )
         with without_queuing():
             problem = settings.fixed(problem, tensors)
-            ids = [id(tensor) for tensor in problem.tensors()]
+            names = list(problem.named_tensors())
             grads = pullback(
                 settings.backend,
                 problem,
                 cotangent.detach().resolve_conj(),
                 settings.diff_method,
-                {ids[i] for i in wanted},
+                {names[i] for i in wanted},
                 settings.strategy(problem).tile,
             )
-        return tuple(
-            grads[key].to(t) if key in grads else None for key, t in zip(ids, tensors, strict=True)
-        )
+        named = zip(names, tensors, strict=True)
+        return tuple(grads[name].to(tensor) if name in grads else None for name, tensor in named)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:

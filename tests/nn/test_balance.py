@@ -21,7 +21,7 @@ from helpers import (
 from torch.utils.checkpoint import checkpoint
 
 import qaffine_ml as qa
-from qaffine_ml.circuits.scale_bound import Factor, ScaleBound, Term
+from qaffine_ml.circuits.balancing import Factor, ScaleBound, Term
 from qaffine_ml.nn import balance
 
 F64 = torch.float64

@@ -12,7 +12,7 @@ from qaffine_ml.devices.simulators.shortcuts.sampling import draw
 
 
 class Emulator(Device):
-    """The one device that answers from the closed form."""
+    """The one device that runs no circuit: it answers from the closed form."""
 
     name = "emulator"
     needs_shots = False

@@ -31,7 +31,11 @@ from qaffine_ml.devices.gates.plugin import Plugin
 from qaffine_ml.devices.gates.replies import read_amplitudes
 from qaffine_ml.devices.gates.tapes import make_tape
 from qaffine_ml.devices.jobs.seeds import SeedStream
-from qaffine_ml.devices.simulators.shortcuts.batching import exact_replies, variant_circuits
+from qaffine_ml.devices.simulators.shortcuts.batching import (
+    exact_replies,
+    later_circuits,
+    variant_circuits,
+)
 from qaffine_ml.devices.simulators.shortcuts.sampling import draw
 
 # Up to this many qubits, opening a simulator takes about as long as running it.
@@ -41,17 +45,26 @@ _PLAIN = qml.devices.ExecutionConfig()
 
 
 class _Run(NamedTuple):
-    """Tapes whose states give the exact replies of a whole batch, billed as so many circuits."""
+    """The tapes whose final states serve a whole batch of experiments.
+
+    Attributes:
+        device: The PennyLane device that they are made for.
+        tapes: The tapes, and the way from their states to the exact replies.
+        billed: How many circuits a budget is charged for them.
+    """
 
     device: Any
-    tapes: Batch[list[Tensor]]
+    tapes: Batch[Any]
     billed: int
 
 
 class Simulator(Plugin):
-    """It takes matrices, and many rows in one circuit. Shots are drawn from the amplitudes that it
-    returns, and billed as a circuit for each row. Transforms need to see gates, so with them it
-    gets a circuit of gates for each row, as any plugin does."""
+    """A state-vector simulator, which takes whole matrices and many rows in one circuit.
+
+    The ways to do that are in `shortcuts/`. Shots are drawn from the amplitudes that the simulator
+    returns, and are billed as a circuit for each row. Transforms need to see gates, so with them
+    it gets a circuit of gates for each row, as any other plugin does.
+    """
 
     seed_argument = "seed"
     simulated = True
@@ -68,21 +81,22 @@ class Simulator(Plugin):
 
     @classmethod
     def claims(cls, source: Any, options: Options) -> bool:
-        """A subclass, or a device wrapped in a transform, may do anything to the gates."""
+        """It takes only unchanged devices: a subclass or a wrapper may do anything to the gates."""
         return source in STATE_VECTORS if isinstance(source, str) else is_shipped(source)
 
     def accept(self, experiments: Sequence[Experiment]) -> Batch[list[Tensor]]:
-        if not self._serves_whole(experiments):
+        if not self._rows_share_runs(experiments):
             return super().accept(experiments)
-        batch = exact_replies(experiments, self.limits.qubits)
+        batch = exact_replies(experiments, self.limits.qubits, self._simulate)
         if experiments[0].shots is None:
-            return single(self._run(batch, len(batch.items)))
+            billed = len(batch.items) + later_circuits(experiments, self.limits.qubits)
+            return single(_Run(*self._state_tapes(batch), billed))
         if experiments[0].problem.embedding is not None:
-            # A map that works on the first wires alone must fail now, not in the backward pass.
+            # A feature map that ignores its wires must fail now, and not in the backward pass.
             as_matrices(experiments[0].circuit(0))
         if self.limits.qubits is not None:  # The circuit of a row has to fit, as on any device.
             self.check_qubits(max(experiment.circuit(0).qubits for experiment in experiments))
-        return single(self._run(batch, super().count(experiments)))
+        return single(_Run(*self._state_tapes(batch), super().count(experiments)))
 
     def submit(self, circuits: Sequence[Any], shots: int | None, seeds: Seeds) -> Ticket:
         if not isinstance(run := circuits[0], _Run):
@@ -98,7 +112,8 @@ class Simulator(Plugin):
 
     def count(self, experiments: Sequence[Experiment]) -> int:
         if self.exact and experiments[0].shots is None:
-            return len(exact_replies(experiments, self.limits.qubits).items)
+            batch = exact_replies(experiments, self.limits.qubits, self._simulate)
+            return len(batch.items) + later_circuits(experiments, self.limits.qubits)
         return super().count(experiments)
 
     def billed(self, circuits: Sequence[Any]) -> int:
@@ -141,22 +156,30 @@ class Simulator(Plugin):
         return super().open(None, seed)  # Without wires, it sizes each circuit by itself.
 
     def __getstate__(self) -> dict[str, Any]:
-        """It holds no credentials, and is saved as its name."""
+        """A simulator holds no credentials, so a device object is saved as its name."""
         state = {**super().__getstate__(), "_kept": {}}
         if self.given is not None and not self.options.transforms:
             state.update(left_out="", own_seed=False, limits=type(self).limits)
         return state
 
-    def _serves_whole(self, experiments: Sequence[Experiment]) -> bool:
-        """Whether a few runs can serve all the rows. A journal and packing are about the circuits
-        of single rows, and amplification gives each row gates of its own."""
+    def _rows_share_runs(self, experiments: Sequence[Experiment]) -> bool:
+        """Whether a few runs can serve all the rows.
+
+        A journal and packing work on the circuits of single rows, and amplification gives each row
+        gates of its own. With shots, each of them takes the plain path.
+        """
         if not self.exact or experiments[0].shots is None:
             return self.exact
         amplified = any(experiment.schedules is not None for experiment in experiments)
         return not (amplified or self.packs or self.options.journal is not None)
 
-    def _run(self, batch: Batch[list[Tensor]], billed: int) -> _Run:
-        """For a batch of circuits that reads the amplitudes of their outcomes."""
+    def _simulate(self, batch: Batch[Tensor]) -> Tensor:
+        """Run a batch of circuits now, within a job that has been charged for them."""
+        device, tapes = self._state_tapes(batch)
+        return tapes.read(self.execute(device, tapes.items))
+
+    def _state_tapes(self, batch: Batch[Any]) -> tuple[Any, Batch[Any]]:
+        """A device, and its tapes for circuits whose batch reads the amplitudes of the outcomes."""
         qubits = max((circuit.qubits for circuit in batch.items), default=1)
         self.check_qubits(qubits)
         device, tapes = self.open(qubits, None), []
@@ -166,7 +189,7 @@ class Simulator(Plugin):
                 ops = [*ops, qml.Identity(range(circuit.qubits))]
             tapes.append(make_tape(ops, _STATE, None, device.wires))
         states = Batch(tapes, partial(_amplitudes, batch.items)).then(batch.read)
-        return _Run(device, self.preprocessed(device, states), billed)
+        return device, self.preprocessed(device, states)
 
     @cached_property
     def _own_seeds(self) -> SeedStream:
@@ -183,7 +206,7 @@ def _amplitudes(circuits: Sequence[Circuit], states: Sequence[Any]) -> list[Any]
 
 
 def _sparse_if_wide(op: Operator) -> Operator:
-    """default.qubit would spell a controlled matrix out densely, over all its controls."""
+    """A wide controlled matrix as a sparse one: default.qubit would make it dense on all wires."""
     if op.name != "ControlledQubitUnitary" or len(op.wires) <= 7:
         return op
     block = op.base.matrix()

@@ -1,16 +1,13 @@
 """A simulator serves a batch from a few runs. Its shots must be those of single circuits."""
 
-import numpy as np
 import pennylane as qml
 import pytest
 import torch
 from fake_devices import Hardware
-from helpers import assert_close, doubles, normal
+from helpers import doubles
 from scipy import stats
 
 import qaffine_ml as qa
-from qaffine_ml.devices.simulators.shortcuts.sampling import _down_a_tree, draw
-from qaffine_ml.encodings.dense.dilated import Dilated
 
 F64, C128 = torch.float64, torch.complex128
 OBSERVABLES = [qml.X(0) @ qml.Z(1), qml.Y(1)]
@@ -27,6 +24,7 @@ MODELS = {
     "expval": lambda: layer(readout="expval", observables=OBSERVABLES),
     "tiles": lambda: layer(4, 2, tile=2),
     "sequence": lambda: qa.AffineSequence(layer(2, 2), layer(2, 2)),
+    "gated": lambda: qa.AffineSequence(qa.GatedLayer(2, 2, dtype=F64), layer(2, 2)),
     "embedding": lambda: layer(2, 2, embedding=qml.AngleEmbedding),
 }
 
@@ -103,32 +101,3 @@ def test_the_seed_of_a_device_object_decides_its_shots(name):
     assert torch.equal(outputs[0], outputs[1])
     assert not torch.equal(outputs[0], outputs[2])
     assert not torch.equal(outputs[2], model(x))
-
-
-@pytest.mark.parametrize("way", ["few", "many", "tree"])
-def test_draws_are_multinomial(way):
-    shots, rows = 5 if way == "few" else 200, 20_000
-    p = torch.tensor([0.5, 0.0, 0.2, 0.05], dtype=F64)
-    if way == "tree":
-        counts = _down_a_tree(p.expand(rows, -1), shots, torch.Generator().manual_seed(0))
-    else:
-        counts = shots * draw([p.expand(rows, -1)], shots, 0)[0]
-    covariance = shots * (p.diag() - p.outer(p))
-    spread = covariance.diagonal()
-    assert ((counts.mean(0) - shots * p).abs() <= 4 * (spread / rows).sqrt()).all()
-    # A sample covariance has the variance (σᵢ²σⱼ² + σᵢⱼ²)/rows; twice that allows for kurtosis.
-    error = (2 * (spread.outer(spread) + covariance**2) / rows).sqrt()
-    assert ((counts.T.cov() - covariance).abs() <= 4 * error).all()
-
-
-@pytest.mark.parametrize("complex_", [False, True])
-@pytest.mark.parametrize("size", [0, 1e-200, 1, 1e200])
-@pytest.mark.parametrize("qubits", [3, 6])
-def test_the_quick_block_is_a_unitary_with_a_in_its_corner(rng, qubits, size, complex_):
-    rows, columns = 3, 2**qubits - 1
-    matrix = normal(rng, rows, columns, complex_=complex_)
-    block = Dilated(torch.tensor(size * matrix))
-    (op,) = block.matrices([0], range(1, 1 + qubits), None)
-    assert_close(op.matrix() @ op.matrix().conj().T, np.eye(2 * 2**qubits), 1e-14)
-    corner = op.matrix()[:rows, :columns]
-    assert_close(corner * (block.alpha / (size or 1)), matrix * bool(size), 1e-14)

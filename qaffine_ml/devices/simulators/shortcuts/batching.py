@@ -1,9 +1,10 @@
-"""How a state-vector simulator serves a whole batch of rows with a few circuits.
+"""Choose the fewest and smallest runs that give a state-vector simulator's exact replies.
 
-Each function gives a batch of circuits that reads their amplitudes: see `read_amplitudes`.
+A function that returns a `Batch` here returns circuits, and reads the amplitudes of their outcomes
+as `read_amplitudes` gives them. `wires` is the size of the device, or `None` if it has none.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -12,18 +13,24 @@ import torch
 from torch import Tensor
 
 from qaffine_ml._limits import BYTES_PER_AMPLITUDE, limits
-from qaffine_ml._tensors import nonzero, norm, padded, promoted
+from qaffine_ml._tensors import nonzero, norm, padded, promoted, qubits_for
 from qaffine_ml.circuits.builder import build
 from qaffine_ml.circuits.circuit import Circuit
 from qaffine_ml.circuits.experiment import Experiment, with_blocks
-from qaffine_ml.circuits.problem import Problem, Step
+from qaffine_ml.circuits.problem import Problem
+from qaffine_ml.circuits.steps import AnyStep, GatedStep, Step, segments
 from qaffine_ml.circuits.tiling import Tiles
 from qaffine_ml.devices.batch import Batch, gather
-from qaffine_ml.devices.simulators.shortcuts.response import (
-    response_qubits,
+from qaffine_ml.devices.simulators.shortcuts.matrices import block_matrix, tile_stack
+from qaffine_ml.devices.simulators.shortcuts.one_step import (
+    combined,
+    index_qubits,
+    response,
     response_rows,
-    step_response,
+    rows_circuit,
+    step_qubits,
 )
+from qaffine_ml.devices.simulators.shortcuts.products import product_circuit
 
 # A batch is cut into circuits of at most this many qubits, so that memory stays level.
 _CHUNK_QUBITS = 22
@@ -34,41 +41,114 @@ _GATE_CHUNK_QUBITS = 18
 _FREE_QUBITS = 13
 
 
-def exact_replies(experiments: Sequence[Experiment], wires: int | None) -> Batch[list[Tensor]]:
-    """The cheapest circuits for their replies, on that many wires or on any number.
+def exact_replies(
+    experiments: Sequence[Experiment],
+    wires: int | None,
+    simulate: Callable[[Batch[Tensor]], Tensor],
+) -> Batch[list[Tensor]]:
+    """The circuits that give the exact replies to these experiments.
 
-    Experiments on one problem differ only in their probe or their basis, and share a run.
+    Experiments on one problem differ only in their probe or their basis, and share their runs. A
+    gated network runs one part after another. Only its first part is among the batch's circuits:
+    reading the batch hands each later part to `simulate`, on the output of the part before.
     """
-    runs: dict[object, Batch[Tensor]] = {}
-    for experiment in experiments:
-        if (source := _source(experiment)) not in runs:
-            runs[source] = _run(experiment, wires)
+    distinct = _distinct(experiments)
 
     def read(results: list[Tensor]) -> list[Tensor]:
-        of = dict(zip(runs, results, strict=True))
-        return [_reply(experiment, of[_source(experiment)]) for experiment in experiments]
+        by_work = {}
+        for (work, experiment), y in zip(distinct.items(), results, strict=True):
+            for steps in _parts(experiment)[1:]:
+                y = simulate(_output(Problem(y, steps, experiment.problem.weighting), wires))
+            by_work[work] = y
+        return [_reply(experiment, by_work[_work(experiment)]) for experiment in experiments]
 
-    return gather(list(runs.values())).then(read)
+    return gather([_first_run(experiment, wires) for experiment in distinct.values()]).then(read)
+
+
+def later_circuits(experiments: Sequence[Experiment], wires: int | None) -> int:
+    """How many circuits `exact_replies` hands to `simulate`, which only the shapes decide."""
+    count = 0
+    for experiment in _distinct(experiments).values():
+        for steps in _parts(experiment)[1:]:
+            x = torch.ones(len(experiment), steps[0].shape[1], dtype=torch.float64)
+            count += len(_output(Problem(x, steps, experiment.problem.weighting), wires).items)
+    return count
 
 
 def takes_response(problem: Problem, wires: int | None) -> bool:
-    """Whether `step_response` is the cheapest way to the output, and fits."""
-    if len(problem.steps) != 1 or problem.embedding is not None or problem.weighting != "optimal":
+    """Whether the problem is one step whose response is the quickest way to y, and fits."""
+    step = _single_step(problem)
+    if step is None:
         return False
-    (step,) = problem.steps
-    if step.source is not None or problem.gated:
-        return False
-    rows, qubits = len(problem.x), response_qubits(step)
-    pays = 1 < rows >= response_rows(step) or (qubits <= _FREE_QUBITS and step.block.linear)
-    return pays and qubits <= _room(wires)
+    rows, basis_rows = len(problem.x), _basis_rows(step)
+    qubits = step_qubits(step) + index_qubits(basis_rows)
+    saves_rows = rows > 1 and rows >= basis_rows
+    costs_nothing = qubits <= _FREE_QUBITS and step.block.linear
+    return (saves_rows or costs_nothing) and qubits <= _room(wires)
 
 
-def _source(experiment: Experiment) -> object:
-    """What has to run for it."""
-    is_plain = (
-        experiment.wants != "response" and not experiment.variants and not experiment.schedules
-    )
-    return experiment.problem if is_plain else experiment
+def variant_circuits(experiment: Experiment, wires: int | None) -> list[Circuit]:
+    """Each variant of the experiment's block on all its rows. The rows of a chunk share a scale."""
+    problem, probe, block = experiment.problem, experiment.probe, experiment.problem.blocks[0]
+    assert probe is not None
+    circuits = []
+    for rows in _chunks(len(probe), 1 + block.ancillas + block.qubits, wires, many_gates=True):
+        circuit = build(replace(problem, x=problem.x[rows]), probe=probe[rows], pooled=True)
+        circuits += with_blocks(circuit, experiment.variants)
+    return circuits
+
+
+# From experiments to runs, and back.
+
+
+def _needs_only_y(experiment: Experiment) -> bool:
+    """Whether its reply follows from the output of its problem's unamplified circuit."""
+    return experiment.wants != "response" and not experiment.variants and not experiment.schedules
+
+
+def _work(experiment: Experiment) -> Problem | Experiment:
+    """What has to run for an experiment. Experiments with the same work share their runs."""
+    return experiment.problem if _needs_only_y(experiment) else experiment
+
+
+def _distinct(experiments: Sequence[Experiment]) -> dict[Problem | Experiment, Experiment]:
+    return {_work(experiment): experiment for experiment in experiments}
+
+
+def _parts(experiment: Experiment) -> list[tuple[AnyStep, ...]]:
+    """The steps that run together: each gated step, and each run of affine steps between them.
+
+    The whole circuit of a gated step prepares its input twice, so its wires double with each such
+    step. Where all ancillas read 0, both copies hold the state that the part before leaves. So a
+    simulator can go on from the amplitudes of that part, and needs the wires of only one part.
+    """
+    problem = experiment.problem
+    if not (problem.gated and _needs_only_y(experiment)):
+        return [problem.steps]
+    parts: list[tuple[AnyStep, ...]] = []
+    for affine, gated in segments(problem.steps):
+        if affine:
+            parts.append(affine)
+        if gated is not None:
+            parts.append((gated,))
+    return parts
+
+
+def _first_run(experiment: Experiment, wires: int | None) -> Batch[Tensor]:
+    """The response, the frequencies of the probe for variants, or else y after the first part."""
+    problem = experiment.problem
+    if experiment.wants == "response":
+        return _step_response(problem.affine_steps[0])
+    if experiment.variants:
+        return _probe_frequencies(experiment, wires)
+    if isinstance(problem, Tiles):
+        return _tiles(problem, wires)
+    if experiment.schedules is not None:  # Amplification gives each row gates of its own.
+        return _rows_of(experiment.circuits(), problem)
+    problem = problem.loaded()
+    if problem.gated:
+        problem = replace(problem, steps=_parts(experiment)[0])
+    return _output(problem, wires)
 
 
 def _reply(experiment: Experiment, result: Tensor) -> Tensor:
@@ -77,39 +157,78 @@ def _reply(experiment: Experiment, result: Tensor) -> Tensor:
     return experiment.frequencies(result, experiment.scale())
 
 
-def _run(experiment: Experiment, wires: int | None) -> Batch[Tensor]:
-    """The response, the frequencies of the probe for variants, or else y."""
-    problem = experiment.problem
-    if experiment.wants == "response":
-        return step_response(problem.steps[0])
-    if experiment.variants:
-        return _probe_frequencies(experiment, wires)
-    if isinstance(problem, Tiles):
-        return _tiles(problem, wires)
-    if experiment.schedules is not None:
-        return _outputs(experiment.circuits(), problem)
-    problem = problem.loaded()
-    if problem.gated:  # It is not linear, so neither a response nor one merge can serve its rows.
-        return _outputs(Experiment(problem).circuits(), problem)
+# The ways to y.
+
+
+def _output(problem: Problem, wires: int | None) -> Batch[Tensor]:
+    """y for affine steps or for one gated step, without an embedding."""
     if not problem.steps:
         return Batch([], lambda _: problem.x)
+    if isinstance(step := problem.steps[0], GatedStep):
+        return _product(problem, step, wires)
     if takes_response(problem, wires):
-        return step_response(problem.steps[0]).then(partial(_combined, problem.x))
+        return _step_response(step).then(partial(combined, problem.x))
     rows, features = problem.x.shape
     if rows <= features + bool(problem.biases):
         return _indexed(problem, wires)
-    return _on_basis_vectors(problem, wires).then(partial(_combined, problem.x))
+    return _on_basis_vectors(problem, wires).then(partial(combined, problem.x))
 
 
-def variant_circuits(experiment: Experiment, wires: int | None) -> list[Circuit]:
-    """Each variant on all the rows, which share one scale in each chunk."""
-    problem, probe, block = experiment.problem, experiment.probe, experiment.problem.blocks[0]
-    assert probe is not None
-    circuits = []
-    for rows in _chunks(len(probe), 1 + block.ancillas + block.qubits, wires, many_gates=True):
-        circuit = build(replace(problem, x=problem.x[rows]), probe=probe[rows], pooled=True)
-        circuits += with_blocks(circuit, experiment.variants)
-    return circuits
+def _step_response(step: Step) -> Batch[Tensor]:
+    return response(block_matrix(step.block, _basis_rows(step)), step.bias)
+
+
+def _on_basis_vectors(problem: Problem, wires: int | None) -> Batch[Tensor]:
+    """The response of any affine steps: their matrices on the basis vectors, and the whole on 0."""
+    features = problem.x.shape[1]
+    parts = [problem.linear(torch.eye(features, dtype=torch.float64))]
+    if problem.biases:
+        parts.append(replace(problem, x=problem.x.real.new_zeros(1, features)))
+    return gather([_indexed(part, wires) for part in parts]).then(lambda y: torch.cat(promoted(*y)))
+
+
+def _indexed(problem: Problem, wires: int | None) -> Batch[Tensor]:
+    """y from circuits that the rows share through an index register."""
+    x, step = problem.x, _single_step(problem)
+    if step is not None and step_qubits(step) <= _room(wires):
+        block = block_matrix(step.block, len(x))
+        chunks = _chunks(len(x), step_qubits(step), wires, many_gates=not step.block.linear)
+        return _rows_of([rows_circuit(step, block, x[rows]) for rows in chunks], problem)
+    whole = build(problem)
+    chunks = _chunks(len(x), whole.ancillas + whole.data, wires, many_gates=True)
+    if len(chunks) == 1:
+        return _rows_of([whole], problem)
+    return _rows_of([build(replace(problem, x=x[rows])) for rows in chunks], problem)
+
+
+def _product(problem: Problem, step: GatedStep, wires: int | None) -> Batch[Tensor]:
+    """y for one gated step. It is not linear, so every row is on the index register."""
+    qubits = step_qubits(step.value) + step_qubits(step.gate)
+    if qubits > _room(wires):
+        return _rows_of(Experiment(problem).circuits(), problem)
+    chunks = _chunks(len(problem.x), qubits, wires, many_gates=True)
+    return _rows_of([product_circuit(step, problem.x[rows]) for rows in chunks], problem)
+
+
+def _tiles(tiles: Tiles, wires: int | None) -> Batch[Tensor]:
+    """y for all tiles, from the response of their direct sum if that fits."""
+    grid, (outputs, inputs) = tiles.grid, tiles.grid.tile
+    side = 2 ** qubits_for(max(outputs, inputs))
+    index = index_qubits(response_rows(side, is_complex=grid.matrices.is_complex()))
+    ancillas = 1 + (tiles.offsets is not None)
+    if ancillas + index + qubits_for(len(grid) * side) > _room(wires):
+        return _rows_of(Experiment(tiles).circuits(), tiles)
+    directions = None
+    if tiles.offsets is not None:  # Each bias keeps its own relative precision, as each tile does.
+        lengths = norm(tiles.offsets)[:, None]
+        directions = padded(tiles.offsets / nonzero(lengths), side).reshape(-1)
+
+    def read(measured: Tensor) -> Tensor:
+        measured = measured.reshape(-1, len(grid), side)[:, :, :outputs]
+        matrices = measured[:inputs].permute(1, 2, 0) * grid.norms[:, None, None]
+        return tiles.through(matrices, None if directions is None else measured[-1] * lengths)
+
+    return response(tile_stack(grid), directions, len(grid)).then(read)
 
 
 def _probe_frequencies(experiment: Experiment, wires: int | None) -> Batch[Tensor]:
@@ -130,51 +249,8 @@ def _probe_frequencies(experiment: Experiment, wires: int | None) -> Batch[Tenso
     return Batch(circuits, read)
 
 
-def _tiles(tiles: Tiles, wires: int | None) -> Batch[Tensor]:
-    """The response of all tiles from one circuit, if that fits."""
-    grid, (outputs, inputs) = tiles.grid, tiles.grid.tile
-    side = grid.stack.shape[0] // len(grid)
-    directions = None
-    if tiles.offsets is not None:  # Each keeps its own relative precision, as each tile does.
-        lengths = norm(tiles.offsets)[:, None]
-        directions = padded(tiles.offsets / nonzero(lengths), side).reshape(-1)
-    step = Step(grid.stack, directions)
-    if response_qubits(step, len(grid)) > _room(wires):
-        return _outputs(Experiment(tiles).circuits(), tiles)
-
-    def read(response: Tensor) -> Tensor:
-        response = response.reshape(-1, len(grid), side)[:, :, :outputs]
-        matrices = response[:inputs].permute(1, 2, 0) * grid.norms[:, None, None]
-        return tiles.through(matrices, None if directions is None else response[-1] * lengths)
-
-    return step_response(step, len(grid)).then(read)
-
-
-def _indexed(problem: Problem, wires: int | None) -> Batch[Tensor]:
-    """The rows share a circuit, through an index register."""
-    one_block = len(problem.steps) == 1 and problem.steps[0].block.linear
-    if one_block and wires is None:  # The quick block may take one more wire.
-        (step,) = problem.steps
-        problem = replace(problem, steps=(step._replace(block=step.block.quick(len(problem.x))),))
-    circuits = [build(problem)]
-    qubits = circuits[0].ancillas + circuits[0].data
-    chunks = _chunks(len(problem.x), qubits, wires, many_gates=not one_block)
-    if len(chunks) > 1:
-        circuits = [build(replace(problem, x=problem.x[rows])) for rows in chunks]
-    return _outputs(circuits, problem)
-
-
-def _on_basis_vectors(problem: Problem, wires: int | None) -> Batch[Tensor]:
-    """The response of any steps: their linear part on the basis vectors, and the whole on zero."""
-    features = problem.x.shape[1]
-    parts = [problem.linear(torch.eye(features, dtype=torch.float64))]
-    if problem.biases:
-        parts.append(replace(problem, x=problem.x.real.new_zeros(1, features)))
-    return gather([_indexed(part, wires) for part in parts]).then(lambda y: torch.cat(promoted(*y)))
-
-
-def _outputs(circuits: list[Circuit], problem: Problem) -> Batch[Tensor]:
-    """The rows of y that these circuits hold, in order."""
+def _rows_of(circuits: list[Circuit], problem: Problem) -> Batch[Tensor]:
+    """The rows of the problem's y that these circuits hold, in order."""
 
     def read(replies: Sequence[np.ndarray]) -> Tensor:
         amplitudes = torch.from_numpy(np.concatenate([reply[0] for reply in replies]))
@@ -186,28 +262,37 @@ def _outputs(circuits: list[Circuit], problem: Problem) -> Batch[Tensor]:
     return Batch(circuits, read)
 
 
-def _combined(x: Tensor, response: Tensor) -> Tensor:
-    """The circuit is linear, so its response gives y for any rows."""
-    x, response = promoted(x, response)
-    columns, offset = response[: x.shape[1]], response[x.shape[1] :]
-    return torch.addmm(offset, x, columns) if len(offset) else x @ columns
-
-
-def _chunks(rows: int, qubits: int, wires: int | None, *, many_gates: bool) -> list[slice]:
-    """Cut a batch so that each part fits an index register beside `qubits` other wires."""
-    room = min(_room(wires), _GATE_CHUNK_QUBITS) if many_gates else _room(wires)
-    size = 2 ** max(0, room - qubits)
-    return [slice(start, start + size) for start in range(0, rows, size)]
-
-
-def _room(wires: int | None) -> int:
-    fitting = (limits.memory // BYTES_PER_AMPLITUDE).bit_length() - 1
-    return min(wires or _CHUNK_QUBITS, _CHUNK_QUBITS, fitting)
-
-
 def _check_real(amplitudes: Tensor) -> None:
     if (largest := float(amplitudes.imag.abs().max())) > 1e-5:
         raise RuntimeError(
             f"A real layer's circuit returned amplitudes with imaginary parts up to {largest:.2g}. "
             "Its gates or the device are not real: give the layer a complex dtype."
         )
+
+
+# What fits.
+
+
+def _single_step(problem: Problem) -> Step | None:
+    """The problem's only step, if `one_step.py` can run it."""
+    if len(problem.steps) != 1 or problem.embedding is not None or problem.weighting != "optimal":
+        return None
+    (step,) = problem.steps
+    return step if isinstance(step, Step) and step.source is None else None
+
+
+def _basis_rows(step: Step) -> int:
+    return response_rows(step.shape[1], is_complex=step.block.is_complex)
+
+
+def _chunks(rows: int, qubits: int, wires: int | None, *, many_gates: bool) -> list[slice]:
+    """Cut the rows so that each part fits an index register beside `qubits` other wires."""
+    room = min(_room(wires), _GATE_CHUNK_QUBITS) if many_gates else _room(wires)
+    size = 2 ** max(0, room - qubits)
+    return [slice(start, start + size) for start in range(0, rows, size)]
+
+
+def _room(wires: int | None) -> int:
+    """The most qubits that a run with an index register may take."""
+    fitting = (limits.memory // BYTES_PER_AMPLITUDE).bit_length() - 1
+    return min(wires or _CHUNK_QUBITS, _CHUNK_QUBITS, fitting)

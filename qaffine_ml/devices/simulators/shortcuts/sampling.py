@@ -13,7 +13,10 @@ _FEW_SHOTS = 64
 
 
 def draw(distributions: Sequence[Tensor], shots: int, seed: int) -> list[Tensor]:
-    """Multinomial frequencies for each row of each. What a row lacks of 1 is a failed shot."""
+    """The frequencies of `shots` draws from each row of each table of probabilities.
+
+    A row may add up to less than 1. The rest is the probability that an ancilla reads 1.
+    """
     if distributions[0].is_cpu:
         rng = np.random.default_rng(seed)
         way = _shot_by_shot if shots <= _FEW_SHOTS else _by_binomials
@@ -25,7 +28,7 @@ def draw(distributions: Sequence[Tensor], shots: int, seed: int) -> list[Tensor]
 
 
 def _shot_by_shot(probabilities: np.ndarray, shots: int, rng: np.random.Generator) -> np.ndarray:
-    """An outcome gets the uniform numbers between its edge and that of the outcome before."""
+    """Count the uniform numbers between each outcome's cumulative probability and the last."""
     uniforms = rng.random((shots, len(probabilities)))
     edges = np.ascontiguousarray(probabilities.T).cumsum(0)
     below = np.stack([(uniforms < edge).sum(0, dtype=np.int8) for edge in edges])
@@ -41,7 +44,10 @@ def _by_binomials(probabilities: np.ndarray, shots: int, rng: np.random.Generato
 
 
 def _down_a_tree(probabilities: Tensor, shots: int, generator: torch.Generator) -> Tensor:
-    """On the tensor's own accelerator, where torch has a binomial but no multinomial of counts."""
+    """Draw counts on an accelerator, where torch has a binomial but no multinomial of counts.
+
+    The shots are split between the two halves of the outcomes, and then within each half.
+    """
     outcomes = probabilities.shape[1]
     dtype = torch.float32 if probabilities.is_mps else torch.float64
     levels = [padded(probabilities.to(dtype), 2 ** qubits_for(outcomes))]

@@ -21,7 +21,7 @@ from qaffine_ml.circuits.steps import AnyStep, Step, segments
 def circuit_blocks(steps: Sequence[Step], weighting: str) -> list[Block]:
     """The blocks as the circuit runs them. The paper's circuit never has an α below 1."""
     blocks = [step.block for step in steps]
-    return [block.loosened(1.0) for block in blocks] if weighting == "hadamard" else blocks
+    return [block.with_alpha_floor(1.0) for block in blocks] if weighting == "hadamard" else blocks
 
 
 def gains(blocks: Sequence[Block], like: Tensor) -> Tensor:

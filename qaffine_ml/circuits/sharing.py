@@ -18,7 +18,7 @@ from torch import Tensor
 from qaffine_ml._tensors import nonzero, norm, padded, promoted, squared
 from qaffine_ml.circuits.circuit import BlockStage, Circuit, Maker, Stage
 from qaffine_ml.circuits.loading import Branch, Load
-from qaffine_ml.encodings.dense.factors import Factored
+from qaffine_ml.encodings.dense.block import DenseBlock
 from qaffine_ml.synthesis.multiplexers import fresh_multiplexer, multiplexer
 
 _ROUNDING = 1e-14
@@ -42,23 +42,23 @@ def share_unitaries(circuit: Circuit) -> list[Stage]:
     position, stage = blocks[step]
     if any(branch.prepared and branch.waits > step for branch in load.branches):
         return stages  # A circuit cannot be loaded rotated the other way.
-    if (factored := stage.block.factored) is None:
+    if not isinstance(block := stage.block, DenseBlock):
         return stages
 
     if circuit.probe in stage.ancillas:
-        branches, split = _folded(factored, list(load.branches))
+        branches, split = _folded(block, list(load.branches))
         register = load.register[:-1]
     else:
         size = max(stage.block.shape)
-        branches = [_rotated(factored, b, size) if b.waits > step else b for b in load.branches]
+        branches = [_rotated(block, b, size) if b.waits > step else b for b in load.branches]
         register, split = load.register, None
     load = Load(branches, register, load.index, load.data, thermometer=load.thermometer)
-    read = _wires_read(circuit, stage, factored, splits=split is not None)
-    parts = _parts(stage, factored, partial(_middle, stage, factored, read, split))
+    read = _wires_read(circuit, stage, block, splits=split is not None)
+    parts = _parts(stage, block, partial(_middle, stage, block, read, split))
     return [load, *stages[1:position], *parts, *stages[position + 1 :]]
 
 
-def _wires_read(circuit: Circuit, stage: BlockStage, factored: Factored, *, splits: bool) -> range:
+def _wires_read(circuit: Circuit, stage: BlockStage, block: DenseBlock, *, splits: bool) -> range:
     """The data wires that control the multiplexer.
 
     With a probe, this block is the last, and the read-out drops the outcomes beyond y by itself.
@@ -67,12 +67,12 @@ def _wires_read(circuit: Circuit, stage: BlockStage, factored: Factored, *, spli
     rows, columns = stage.block.shape
     flags = circuit.probe is None or circuit.rounds is not None
     reads_all = flags if rows < columns else splits
-    return stage.data if reads_all else stage.data[len(stage.data) - factored.short_qubits :]
+    return stage.data if reads_all else stage.data[len(stage.data) - block.short_qubits :]
 
 
-def _rotated(factored: Factored, branch: Branch, size: int) -> Branch:
+def _rotated(block: DenseBlock, branch: Branch, size: int) -> Branch:
     """The branch with V U† · vector, which the uncontrolled V† and U take back to the vector."""
-    polar, singularity = factored.polar()
+    polar, singularity = block.polar()
     # A tall U also reaches the entries beyond the `size` of A.
     reached = polar[: branch.vector.shape[-1]].abs().amax(0) > _ROUNDING
     size = max(size, int(reached.nonzero().max()) + 1)
@@ -80,13 +80,13 @@ def _rotated(factored: Factored, branch: Branch, size: int) -> Branch:
     return replace(branch, vector=(vector @ polar.conj())[:size], singularity=singularity)
 
 
-def _folded(factored: Factored, branches: list[Branch]) -> tuple[list[Branch], _Split]:
+def _folded(block: DenseBlock, branches: list[Branch]) -> tuple[list[Branch], _Split]:
     """Load the last bias and the probe on one branch, which saves a wire of the register.
 
     The multiplexer has an angle to spare for each entry of the waiting branch. Those angles can
     split one loaded vector into the bias where the ancilla reads 0 and the probe where it reads 1.
     """
-    left, _, right = map(torch.from_numpy, factored.gate_factors())
+    left, _, right = map(torch.from_numpy, block.gate_factors())
     pair = (padded(b.amplitude * b.direction().reshape(-1), len(left)) for b in branches[-2:])
     first, second, left, right = promoted(*pair, left, right)
     first, second = first @ left.conj(), second @ left.conj()
@@ -102,7 +102,7 @@ def _folded(factored: Factored, branches: list[Branch]) -> tuple[list[Branch], _
     return [replace(b, code=b.code >> 1) for b in (*branches[:-2], both)], split
 
 
-def _parts(stage: BlockStage, factored: Factored, middle: Maker) -> list[Stage]:
+def _parts(stage: BlockStage, block: DenseBlock, middle: Maker) -> list[Stage]:
     """The block as the stages V†, Σ and U. Only Σ differs between the rows."""
 
     def side(label: str, op: Operator, *, is_step: bool) -> Stage:
@@ -110,7 +110,7 @@ def _parts(stage: BlockStage, factored: Factored, middle: Maker) -> list[Stage]:
         return Stage(label, op.wires, partial(list, [op]), size=size, is_step=is_step)
 
     def sides() -> tuple[list[Stage], list[Stage]]:
-        before, after = factored.sides(stage.data, None)
+        before, after = block.sides(stage.data, None)
         return (
             [side("V†" if stage.ancillas else "A", op, is_step=True) for op in before],
             [side("U", op, is_step=not before) for op in after],
@@ -119,17 +119,17 @@ def _parts(stage: BlockStage, factored: Factored, middle: Maker) -> list[Stage]:
     before, after = stage.block.cached(("sides", stage.data), sides)
     parts = [*before, Stage("Σ", stage.wires, middle), *after] if stage.ancillas else [*before]
     if stage.block.trainable:
-        tangent = factored.shared_tangent(stage.ancillas, stage.data, stage.control)
+        tangent = block.shared_tangent(stage.ancillas, stage.data, stage.control)
         parts.append(Stage("∂A", stage.wires, lambda: [tangent]))
     return parts
 
 
 def _middle(
-    stage: BlockStage, factored: Factored, read: range, split: _Split | None
+    stage: BlockStage, block: DenseBlock, read: range, split: _Split | None
 ) -> list[Operator]:
     """The multiplexed rotations between V† and U: the singular values, and any split."""
     controls, ancilla, size = [stage.control, *read], stage.ancillas[0], 2 ** len(read)
-    angles = torch.from_numpy(factored.gate_factors().angles()[:size])
+    angles = torch.from_numpy(block.gate_factors().angles()[:size])
     tilts, phases = split or _Split(0 * angles)
     gates = fresh_multiplexer(torch.cat([angles, tilts[:size]]), controls, ancilla)
     if phases is not None:

@@ -8,7 +8,7 @@ adjoints of its last steps give g, in at most 2k read-outs. Gate angles go throu
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from qaffine_ml.circuits.steps import Step, TensorNames
 from qaffine_ml.circuits.tiling import TileOptions
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, gather
+from qaffine_ml.encodings.linear.base import LinearBlock
 from qaffine_ml.gradients.methods import angle_method, uses_gates
 from qaffine_ml.gradients.overlaps import Overlap, differentiated, shifted
 from qaffine_ml.readout.amplitudes import AMPLITUDES
@@ -106,7 +107,8 @@ class _Pullback:
             bias = self.problem.biases[j]
             self._add(self.request.names.biases[bias], bias, self.g[j + 1].sum(0))
         for j in self.by_outer_product:
-            self._add_all(self.blocks[j], self.blocks[j].pullback(self.h[j], self.g[j + 1]))
+            block = cast(LinearBlock, self.blocks[j])
+            self._add_all(block, block.pullback(self.h[j], self.g[j + 1]))
         if "x" in self.request.wanted and self.problem.embedding is None:
             self._add("x", self.problem.x, self.g[0])
         return self.grads

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from qaffine_ml._checks import check_choice
 from qaffine_ml.blocks.block import Block
 from qaffine_ml.devices.backend import Backend
+from qaffine_ml.encodings.dense.block import DenseBlock
+from qaffine_ml.encodings.linear.base import LinearBlock
 
 PENNYLANE_METHODS = ("parameter-shift", "adjoint", "backprop")
 METHODS = ("best", "transpose", "closed-form", *PENNYLANE_METHODS)
@@ -31,9 +33,9 @@ def angle_method(method: str, backend: Backend) -> str:
 
 def uses_gates(method: str, block: Block) -> bool:
     """Whether this block is differentiated through its gates, and not as g·h†."""
-    if not block.has_angles:
+    if isinstance(block, DenseBlock):  # Its angles come from a factorisation: none can be shifted.
         return method == "backprop"
-    return method in PENNYLANE_METHODS or not block.linear
+    return method in PENNYLANE_METHODS or not isinstance(block, LinearBlock)
 
 
 def _obstacle(method: str, backend: Backend, blocks: Sequence[Block], embedded: bool) -> str:
@@ -41,14 +43,14 @@ def _obstacle(method: str, backend: Backend, blocks: Sequence[Block], embedded: 
     if method in ("best", "closed-form"):
         return ""
     if method == "transpose":
-        angles = embedded or any(block.parameters and not block.linear for block in blocks)
+        angles = embedded or any(b.parameters and not isinstance(b, LinearBlock) for b in blocks)
         return "the adjoint circuit gives no gradient for gate angles" if angles else ""
     if not backend.device.runs_circuits:
         return "" if method == "backprop" else "the emulator runs no gates"
     offered = backend.shots is None and method in backend.device.methods
     if method == "backprop":
         return "" if offered else "it needs default.qubit, without shots or transforms"
-    if not embedded and not any(block.has_angles for block in blocks):
+    if not embedded and all(isinstance(block, DenseBlock) for block in blocks):
         return "a dense matrix has no gate angles to train"
     if method == "adjoint" and not offered:
         return "it needs lightning or default.qubit, without shots or transforms"

@@ -42,7 +42,7 @@ class Overlap:
     def __init__(
         self, backend: Backend, block: Block, wanted: Sequence[str], h: Tensor, g: Tensor
     ) -> None:
-        block = block.regular()
+        block = block.for_gradient()
         self._leaves = {name: block.parameters[name].clone().requires_grad_() for name in wanted}
         self._trainable = block.with_parameters({**block.parameters, **self._leaves})
         self._alpha = float(block.alpha)

@@ -31,6 +31,7 @@ from qaffine_ml.devices.simulators.shortcuts.one_step import (
     step_qubits,
 )
 from qaffine_ml.devices.simulators.shortcuts.products import product_circuit
+from qaffine_ml.encodings.linear.base import LinearBlock
 
 # A batch is cut into circuits of at most this many qubits, so that memory stays level.
 _CHUNK_QUBITS = 22
@@ -83,7 +84,7 @@ def takes_response(problem: Problem, wires: int | None) -> bool:
     rows, basis_rows = len(problem.x), _basis_rows(step)
     qubits = step_qubits(step) + index_qubits(basis_rows)
     saves_rows = rows > 1 and rows >= basis_rows
-    costs_nothing = qubits <= _FREE_QUBITS and step.block.linear
+    costs_nothing = qubits <= _FREE_QUBITS and isinstance(step.block, LinearBlock)
     return (saves_rows or costs_nothing) and qubits <= _room(wires)
 
 
@@ -192,7 +193,8 @@ def _indexed(problem: Problem, wires: int | None) -> Batch[Tensor]:
     x, step = problem.x, _single_step(problem)
     if step is not None and step_qubits(step) <= _room(wires):
         block = block_matrix(step.block, len(x))
-        chunks = _chunks(len(x), step_qubits(step), wires, many_gates=not step.block.linear)
+        many_gates = not isinstance(step.block, LinearBlock)
+        chunks = _chunks(len(x), step_qubits(step), wires, many_gates=many_gates)
         return _rows_of([rows_circuit(step, block, x[rows]) for rows in chunks], problem)
     whole = build(problem)
     chunks = _chunks(len(x), whole.ancillas + whole.data, wires, many_gates=True)

@@ -19,7 +19,7 @@ from qaffine_ml.cost.pricing import Quote
 from qaffine_ml.cost.sizes import largest_circuits
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.jobs.budget import Bill
-from qaffine_ml.nn.routes import choose_route, measured, measured_on_states
+from qaffine_ml.nn.routes import choose_route, pulled_back
 from qaffine_ml.nn.tracing import Traced, trace
 from qaffine_ml.readout.amplitudes import AMPLITUDES
 from qaffine_ml.readout.forecast import ErrorTerms, Sensitivity
@@ -168,11 +168,10 @@ def _add(entry: Entry, call: Call) -> None:
         quote = replace(quote, problem=replace(quote.problem, x=_filled(quote.problem.x)))
     entry.experiments += quote.experiments()
     entry.bill += quote.bill()
-    route = choose_route(settings, traced.problem)
-    if traced.cotangent is not None and route in (measured, measured_on_states):
-        problem = quote.problem if route is measured else quote.problem.loaded()
-        pairs = zip(problem.tensors(), traced.problem.tensors(), strict=True)
-        wanted = {id(fixed) for fixed, live in pairs if live.requires_grad}
+    problem = pulled_back(choose_route(settings, traced.problem), quote.problem)
+    if traced.cotangent is not None and problem is not None:
+        tensors = traced.problem.named_tensors()
+        wanted = {name for name, tensor in tensors.items() if tensor.requires_grad}
         cotangent = precise(traced.cotangent).resolve_conj()
         cotangent = cotangent if tile is None else _filled(cotangent)
         bill, experiments = price_backward(

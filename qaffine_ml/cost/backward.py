@@ -42,7 +42,7 @@ def price_backward(
     problem: Problem,
     cotangent: Tensor,
     method: str,
-    wanted: Collection[int],
+    wanted: Collection[str],
     tile: TileOptions | None,
 ) -> tuple[Bill, list[Experiment]]:
     """The bill of `pullback`, and the experiments that it is for."""

@@ -6,6 +6,7 @@ The names below are the whole public interface. Every submodule is private.
 from qaffine_ml._limits import limits
 from qaffine_ml.analysis.penalty import success_penalty
 from qaffine_ml.analysis.pictures import draw, plot_estimate
+from qaffine_ml.analysis.planning.plan import Plan, plan
 from qaffine_ml.analysis.resources import Resources, resources
 from qaffine_ml.devices.jobs.budget import Budget, BudgetExceededError
 from qaffine_ml.encodings.ansatz import AnsatzEncoding
@@ -39,11 +40,13 @@ __all__ = [
     "Estimate",
     "GatedLayer",
     "PauliEncoding",
+    "Plan",
     "Resources",
     "UnitaryEncoding",
     "convert",
     "draw",
     "limits",
+    "plan",
     "plot_estimate",
     "resources",
     "set_backend",

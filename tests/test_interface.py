@@ -25,7 +25,7 @@ def described():
     for name in qa.__all__:
         value = getattr(qa, name)
         is_error = isinstance(value, type) and issubclass(value, Exception)
-        made_by_users = callable(value) and not is_error and name != "Resources"
+        made_by_users = callable(value) and not is_error and name not in ("Plan", "Resources")
         yield name + (signature(value) if made_by_users else "")
         kind = value if isinstance(value, type) else type(value)
         if inspect.isfunction(value):

@@ -40,8 +40,6 @@ class Traced:
 TRACE: ContextVar[list[Traced] | None] = ContextVar("trace", default=None)
 # Whether each layer's output is to carry a gradient in a dry run, even if the model is frozen.
 TAPPED: ContextVar[bool] = ContextVar("tapped", default=False)
-# So many backward passes measure the sensitivities, exactly if a row has no more outputs than this.
-_PASSES = 16
 
 
 @contextmanager
@@ -99,47 +97,6 @@ def tapped_run(
             return [call.output for call in noted], _tensors_in(output)
     finally:
         TAPPED.reset(token)
-
-
-def sensitivities(
-    model: nn.Module, inputs: Sequence[Any], keywords: Mapping[str, Any]
-) -> list[Tensor | None]:
-    """How much each call of `trace` matters to the model's whole output.
-
-    For each entry of the call's output, it gives the square of the relative error of the model's
-    output that an error of 1 there would cause. It gives `None` where no gradient leads back.
-    """
-    inputs = () if keywords and len(inputs) == 1 and inputs[0] is None else tuple(inputs)
-    token = TAPPED.set(True)
-    try:
-        run = dry_run(model, (inputs, dict(keywords)))
-        with torch.inference_mode(False), torch.enable_grad(), run as (noted, copies):
-            output = model(*copies[0], **copies[1])
-            return _squared_slopes([call.output for call in noted], output)
-    finally:
-        TAPPED.reset(token)
-
-
-def _squared_slopes(sources: list[Tensor], output: Any) -> list[Tensor | None]:
-    """Pass k sends random signs back from every `_PASSES`-th entry of the output, from the k-th."""
-    totals: list[Tensor | None] = [None] * len(sources)
-    ends = [tensor for tensor in _tensors_in(output) if tensor.requires_grad]
-    reached = [i for i, source in enumerate(sources) if source.requires_grad]
-    if not ends or not reached:
-        return totals
-    flat = torch.cat([(torch.view_as_real(e) if e.is_complex() else e).flatten() for e in ends])
-    signs = 2 * torch.randint(2, flat.shape, generator=torch.Generator().manual_seed(0)) - 1
-    signs = signs.to(flat) / flat.detach().norm()
-    for start in range(min(_PASSES, len(flat))):
-        seed = torch.zeros_like(signs)
-        seed[start::_PASSES] = signs[start::_PASSES]
-        wanted = [sources[i] for i in reached]
-        slopes = torch.autograd.grad(flat, wanted, seed, retain_graph=True, allow_unused=True)
-        for i, slope in zip(reached, slopes, strict=True):
-            if slope is not None:
-                total, square = totals[i], slope.abs().double().square()
-                totals[i] = square if total is None else total + square
-    return totals
 
 
 def _add_cotangents(calls: list[Traced], output: Any) -> None:

@@ -86,13 +86,14 @@ def cholesky_dilation(matrix: Tensor) -> tuple[float, np.ndarray]:
 
     # NumPy is quicker on small matrices. On large ones, its threads would compete with torch's.
     arrays: Any = np if size <= 32 else torch
+    solve = np.linalg.solve if arrays is np else partial(torch.linalg.solve_triangular, upper=False)
     corner, eye = (arrays.asarray(a, device="cpu") for a in (unitary[:size, :size], np.eye(size)))
     adjoint = corner.conj().T
     left = arrays.linalg.cholesky(eye - corner @ adjoint)
     right = arrays.linalg.cholesky(eye - adjoint @ corner)
     unitary[:size, size:] = left
     unitary[size:, :size] = np.asarray(right).conj().T
-    unitary[size:, size:] = -arrays.linalg.solve(right, adjoint @ left)
+    unitary[size:, size:] = -solve(right, adjoint @ left)
     return alpha, unitary
 
 

@@ -1,6 +1,7 @@
 """On every route that has a device, a faulty device makes the output wrong."""
 
 import inspect
+from typing import NamedTuple
 
 import pennylane as qml
 import pytest
@@ -115,3 +116,178 @@ def test_the_closed_form_is_only_for_the_emulator_and_for_no_rows(taken):
     assert layer(x[:0]).shape == (0, 2)
     assert_close(qa.set_backend(layer, "emulator")(x), in_torch(layer, x))
     assert taken == ["closed_form", "closed_form"]
+
+
+# Each kind of layer, on each way to run it, with a fault that halves whatever is read out.
+
+
+class Kind(NamedTuple):
+    """A model, and how many read-outs are multiplied to give each of its gradients.
+
+    Attributes:
+        make: Makes the model.
+        read_outs: For x and then each parameter. The cotangent and x itself are known, so a last
+            bias and a lone dense weight need none.
+        if_shared: The same where rows share runs, if it differs. There an overlap of gate angles
+            counts twice, since it is a probability, and the state of a feature map is loaded.
+        options: For `set_backend`.
+    """
+
+    make: object
+    read_outs: tuple
+    if_shared: tuple = ()
+    options: tuple = ()
+
+
+def affine(inputs=2, outputs=2, **options):
+    return qa.AffineLayer(inputs, outputs, dtype=F64, **options)
+
+
+def sequence(**options):
+    return qa.AffineSequence(affine(), affine(), **options)
+
+
+def unbalanced_sequence():
+    """Its first matrix has one large entry, which balancing scales away."""
+    model = sequence(balance=True)
+    model[0].weight.data[0, 1] = 5
+    return model
+
+
+KINDS = {
+    "dense": Kind(affine, (1, 0, 0), options=(("diff_method", "transpose"),)),
+    "diagonal": Kind(lambda: affine(encoding="diagonal"), (1, 0, 0)),
+    "tiles": Kind(lambda: affine(3, 3), (1, 0, 0), options=(("tile", 2),)),
+    "gathered tiles": Kind(
+        lambda: affine(3, 3), (1, 0, 0), options=(("tile", 2), ("gather", True))
+    ),
+    "angles": Kind(
+        lambda: affine(encoding="ansatz", depth=1),
+        (1, 1, 1, 1, 1, 0),
+        if_shared=(1, 2, 2, 2, 2, 0),
+        options=(("diff_method", "parameter-shift"),),
+    ),
+    "feature map": Kind(
+        lambda: affine(embedding=qml.AngleEmbedding),
+        (2, 1, 0),
+        if_shared=(3, 0, 0),
+        options=(("diff_method", "parameter-shift"),),
+    ),
+    "sequence": Kind(sequence, (1, 1, 1, 1, 0)),
+    "balanced sequence": Kind(unbalanced_sequence, (1, 1, 1, 1, 0)),
+    "gated": Kind(lambda: qa.GatedLayer(2, 2, dtype=F64), (2, 1, 1, 1, 1)),
+}
+
+
+class Fault:
+    """A fault that can be switched on. It halves every signed read-out.
+
+    Where rows share runs, it halves the simulator's amplitudes. Where each row is a circuit of
+    gates, it makes half of all shots uniformly random.
+    """
+
+    def __init__(self, monkeypatch):
+        self.is_on = False
+        kind = type(qml.device("lightning.qubit"))
+        execute = kind.execute
+
+        def faulty(device, tapes, *config):
+            results = execute(device, tapes, *config)
+            return list(map(self._spoiled, tapes, results)) if self.is_on else results
+
+        monkeypatch.setattr(kind, "execute", faulty)
+
+    @staticmethod
+    def _spoiled(tape, result):
+        if isinstance(tape.measurements[0], qml.measurements.StateMP):
+            return result / 2
+        return (result + 1 / len(result)) / 2
+
+
+# The options of each way. A transform makes a simulator take a circuit of gates for each row.
+WAYS = {
+    "exact": {},
+    "sampled": {"shots": 10**16},
+    "gates": {"transforms": [qml.transforms.remove_barrier]},
+}
+# These scales are below 20, so an entry errs by less than 20/√shots = 2e-7 for each read-out.
+TOLERANCE = 1e-5
+
+
+def gradients(y, x, model):
+    cotangent = torch.linspace(1, 2, y.numel(), dtype=F64).reshape(y.shape).to(y.dtype)
+    return torch.autograd.grad(y, [x, *model.parameters()], cotangent)
+
+
+def model_and_truth(name, way):
+    """The model on the simulator, its input, and the closed form's output and gradients."""
+    model = KINDS[name].make()
+    x = doubles(2, 1 if name == "feature map" else model.in_features).requires_grad_()
+    y = qa.set_backend(model, "emulator")(x)
+    truth = y.detach(), gradients(y, x, model)
+    qa.set_backend(model, "lightning.qubit", **WAYS[way], **dict(KINDS[name].options))
+    return model, x, *truth
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("name", KINDS)
+def test_a_fault_in_the_forward_pass_reaches_the_output(name, way, monkeypatch):
+    (model, x, y, _), fault = model_and_truth(name, way), Fault(monkeypatch)
+    assert y.norm() > 1000 * TOLERANCE
+    assert_close(model(x), y, TOLERANCE)
+    fault.is_on = True
+    assert_close(model(x), y / 2, TOLERANCE)
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("name", KINDS)
+def test_a_fault_in_the_backward_pass_reaches_the_gradients(name, way, monkeypatch):
+    (model, x, _, right), fault = model_and_truth(name, way), Fault(monkeypatch)
+    assert min(grad.norm() for grad in right) > 1000 * TOLERANCE
+    y, kind = model(x), KINDS[name]
+    halvings = kind.read_outs if way == "gates" else kind.if_shared or kind.read_outs
+    fault.is_on = True
+    expected = [grad / 2**count for grad, count in zip(right, halvings, strict=True)]
+    assert_close(gradients(y, x, model), expected, TOLERANCE)
+
+
+@pytest.mark.parametrize("way", ["exact", "gates"])
+@pytest.mark.parametrize("amplification", ["final", "fixed-point", "interleaved"])
+def test_a_fault_reaches_an_amplified_output(amplification, way, monkeypatch):
+    """A gate after the last round flips the data wire, which leaves the pilot's norms right."""
+    model, x = sequence(amplification=amplification), doubles(1, 2)
+    y = in_torch(model[1], in_torch(model[0], x))
+    kind = type(qml.device("lightning.qubit"))
+    execute = kind.execute
+
+    def flipped(device, tapes, *config):
+        tapes = [tape.copy(operations=[*tape.operations, qml.X(max(tape.wires))]) for tape in tapes]
+        return execute(device, tapes, *config)
+
+    monkeypatch.setattr(kind, "execute", flipped)
+    assert_close(qa.set_backend(model, "lightning.qubit", **WAYS[way])(x), y.flip(1))
+
+
+@pytest.mark.parametrize(
+    ("backend", "method"), [("lightning.qubit", "adjoint"), ("default.qubit", "backprop")]
+)
+def test_a_fault_reaches_the_gradient_that_a_simulator_finds_itself(backend, method, monkeypatch):
+    """Flipping the probe wire before it is measured changes the sign of the overlap."""
+    layer, x = affine(encoding="ansatz", depth=1), doubles(3, 2)
+    right = gradients(qa.set_backend(layer, "emulator")(x.requires_grad_()), x, layer)[1]
+    y = qa.set_backend(layer, backend, diff_method=method)(x)
+    kind = type(qml.device(backend))
+    entry = "execute_and_compute_derivatives" if method == "adjoint" else "execute"
+    run = getattr(kind, entry)
+
+    def flipped(device, tapes, *config, **keywords):
+        def faulty(tape):
+            (measurement,) = tape.measurements
+            operations = [*tape.operations, *map(qml.X, measurement.wires)]
+            return tape.copy(operations=operations, trainable_params=tape.trainable_params)
+
+        return run(device, list(map(faulty, tapes)), *config, **keywords)
+
+    monkeypatch.setattr(kind, entry, flipped)
+    assert right.norm() > 0.01
+    assert_close(gradients(y, x, layer)[1], -right)

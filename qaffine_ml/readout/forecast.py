@@ -36,7 +36,7 @@ _PLENTY = 2**62
 _NO_SUCCESS = 1e-16
 # The remaining error of a circuit's whole output is this many times λ·(1 − f)/f. It was fitted to
 # simulations of IBM's fake chips, and benchmarks/planning.py compares the result with them.
-_RESIDUAL = 0.08
+_RESIDUAL = 0.07
 _LEAST_FIDELITY = 1e-6
 # A forecast looks at a sample of the rows: as many as have this many tiles, but at least eight.
 _SAMPLE_TILES, _SAMPLE_ROWS = 2**18, 8
@@ -103,6 +103,7 @@ class Forecast:
         ways: How many ways the shots of a row are split.
         least_shots: The fewest shots a circuit at which enough of them survive post-selection.
         width: How many outputs one circuit has.
+        register: How many entries the data wires of one circuit hold.
         summed: How many circuits' outputs are added up to give an entry, on average.
         known_rows: How many rows a calibration would add for each group of qubits.
     """
@@ -112,6 +113,7 @@ class Forecast:
     ways: float
     least_shots: int = 1
     width: int = 1
+    register: int = 1
     summed: float = 1.0
     known_rows: int = CALIBRATION_ROWS
 
@@ -131,7 +133,7 @@ class Forecast:
         fidelities = [max(fidelity, _LEAST_FIDELITY) for fidelity in fidelities]
         losses = [(1 - f) / f if calibrated else 1 - f for f in fidelities]
         # One shot leaves a variance of about λ²/2 in each entry, which gives λ for the floor.
-        floor = 2 * shot * _RESIDUAL**2 * statistics.fmean(x**2 for x in losses) / self.width
+        floor = 2 * shot * _RESIDUAL**2 * statistics.fmean(x**2 for x in losses) / self.register
         if calibrated:
             return ErrorTerms(shot * self.magnification(fidelities), floor)
         # A part of the lost signal shrinks the model's output. The rest points elsewhere.
@@ -168,6 +170,7 @@ def forecast(strategy: Strategy, problem: Problem, *, signed: bool = False) -> F
         ways=ways,
         least_shots=math.ceil(_shots_for_survivors(strategy, problem, ways)),
         width=first.problem.width,
+        register=max(side for step in first.problem.steps for side in step.shape),
         summed=len(first) * first.problem.width / (len(problem.x) * problem.width),
         known_rows=CALIBRATION_ROWS if strategy.tile is None else CALIBRATION_TILES,
     )

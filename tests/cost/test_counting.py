@@ -7,6 +7,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 import torch
+from gate_checks import every_rotation
 from helpers import cnots, normal
 
 import qaffine_ml as qa
@@ -45,8 +46,9 @@ def test_counts_equal_those_of_the_gates(sizes, complex_, amplification):
         (normal(rng, m, n, complex_=complex_), normal(rng, m)) for n, m in itertools.pairwise(sizes)
     ]
     op = qa.Affine(normal(rng, sizes[0]), steps, amplification=amplification)
-    (circuit,) = as_experiment(op).circuits()
-    assert_counts_its_gates(circuit)
+    with every_rotation():
+        (circuit,) = as_experiment(op).circuits()
+        assert_counts_its_gates(circuit)
 
 
 @pytest.mark.parametrize("idle", [0, 1, 3])

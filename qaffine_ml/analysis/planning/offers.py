@@ -18,12 +18,13 @@ from qaffine_ml.readout.forecast import ErrorTerms, Forecast, forecast, sample_r
 _TRIAL_SHOTS = 256
 # With fewer shots a circuit, the gains that a calibration finds are too uncertain to divide by.
 _LEAST_CALIBRATED_SHOTS = 8
-# A circuit with a lower fidelity is used only if no smaller one exists, and is not calibrated.
-_USABLE_FIDELITY = 0.25
+# With a lower fidelity, a calibration may find no signal at all.
+_LEAST_CALIBRATED_FIDELITY = 0.25
+# Where 4×4 tiles have a lower fidelity, a plan takes 2×2 tiles. Those are not its first choice,
+# since their circuits are built one by one, at about 10 ms each.
+_LEAST_LARGE_FIDELITY = 0.5
 # Choices are compared on a sample of the rows that has about this many 4×4 tiles.
 _SAMPLE_TILES = 2**15
-# The circuits of 2×2 tiles are built one by one, which is too slow for more than this many.
-_MOST_SMALL_TILES = 2_000
 # Gathering saves little unless at least this share of x is zero.
 _LEAST_ZEROS = 0.2
 
@@ -100,14 +101,23 @@ class PlannedLayer:
         raise refusals[-1]
 
     def is_sensible(self, choice: Choice, least_fidelity: float) -> bool:
-        """Whether the choice suits the noise that the device reports for its circuits."""
-        fidelities = self._quote(self.calls[0], choice).fidelities()
+        """Whether the choice suits the noise that the device reports for its circuits.
+
+        It raises if the circuits do not fit on the device.
+        """
+        quote = self._quote(self.calls[0], choice)
+        if quote.strategy.tile is None:
+            quote.backend.device.check(quote.problem)
+        for experiment in quote.experiments():
+            quote.backend.device.check_qubits(experiment.circuit(0).qubits)
+        fidelities = quote.fidelities()
+        if max(fidelities) < least_fidelity:
+            return False
         if choice.calibrate:
-            return min(fidelities) >= _USABLE_FIDELITY
+            return min(fidelities) >= _LEAST_CALIBRATED_FIDELITY
         # A device that reports no errors may still have them, and then only calibration helps.
         hides_noise = min(fidelities) == 1 and not self._is_noiseless
-        must_calibrate = hides_noise and settings_of(self.module).amplification is None
-        return max(fidelities) >= least_fidelity and not must_calibrate
+        return not hides_noise or quote.strategy.amplification is not None
 
     def priced(self, choice: Choice, shots: int) -> tuple[Entry, Offer]:
         """The price at this many shots a circuit, and the offer that follows from that price."""
@@ -143,13 +153,10 @@ class PlannedLayer:
         device = self.backends[False].device
         return device.exact or not device.runs_circuits
 
-    def _tiles_in_a_row(self, tile: TileOptions) -> int:
-        return math.prod(tile.counts(self.calls[0].traced.problem.steps[0].shape))
-
     def _sample(self) -> "PlannedLayer":
         """The same layer with few enough rows that many choices can be priced quickly."""
-        tiles, most = self._tiles_in_a_row(_LARGE_TILE), _SAMPLE_TILES // len(self.calls)
-        calls = []
+        tiles = math.prod(_LARGE_TILE.counts(self.calls[0].traced.problem.steps[0].shape))
+        most, calls = _SAMPLE_TILES // len(self.calls), []
         for traced, after_noise, sensitivity in self.calls:
             x, cotangent = traced.problem.x, traced.cotangent
             rows, sensitivity = sample_rows(len(x), tiles, sensitivity, most)
@@ -168,14 +175,14 @@ class PlannedLayer:
         except ValueError:
             return [([None], 0)]
         if self._is_noiseless:  # Tiles take more shots than one circuit does.
-            return [([None], 0), ([_LARGE_TILE], 0)]
-        tiles: list[TileOptions | None] = [_LARGE_TILE]
+            return [([None], 0), ([_LARGE_TILE], 0), ([_SMALL_TILE], 0)]
         zeros = sum(int((call.traced.problem.x == 0).sum()) for call in self.calls)
-        if zeros >= _LEAST_ZEROS * sum(call.traced.problem.x.numel() for call in self.calls):
-            tiles.append(replace(_LARGE_TILE, gather=True))
-        if self._rows * self._tiles_in_a_row(_SMALL_TILE) <= _MOST_SMALL_TILES:
-            tiles.append(_SMALL_TILE)
-        return [(tiles, _USABLE_FIDELITY), ([_SMALL_TILE], 0)]
+        entries = sum(call.traced.problem.x.numel() for call in self.calls)
+        gathering = [False, True] if zeros >= _LEAST_ZEROS * entries else [False]
+        return [
+            ([replace(_LARGE_TILE, gather=gather) for gather in gathering], _LEAST_LARGE_FIDELITY),
+            ([replace(_SMALL_TILE, gather=gather) for gather in gathering], 0),
+        ]
 
     def _choices(self, tiles: Sequence[TileOptions | None]) -> Iterator[Choice]:
         """The plainest choice comes last, so that its refusal is the one that a user sees."""

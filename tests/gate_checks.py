@@ -1,13 +1,16 @@
-"""Matrices to synthesise, and an independent product of the gates."""
+"""Matrices to synthesise, and independent checks of what gates do."""
 
 from contextlib import contextmanager
 from functools import reduce
 
 import numpy as np
+import pennylane as qml
 import pytest
+from helpers import assert_close, normal, state
 from scipy.linalg import block_diag, dft, expm, hadamard
 from scipy.stats import special_ortho_group, unitary_group
 
+from qaffine_ml.encodings.base import block_of
 from qaffine_ml.synthesis import multiplexers
 
 PAULIS = {"RX": [[0, 1], [1, 0]], "RY": [[0, -1j], [1j, 0]], "RZ": [[1, 0], [0, -1]]}
@@ -31,6 +34,25 @@ def matrix_of(gates, wires):
                 PAULIS[gate.name], view, 1
             )
     return product.reshape(size, size)
+
+
+def assert_encodes(encoding, matrix, rng):
+    """The closed form, the adjoint, and both forms of the circuit: alone and under a control."""
+    assert_close(encoding.matrix(), matrix)
+    assert_close(encoding.adjoint().matrix(), matrix.conj().T)
+    block, size = block_of(encoding), len(matrix)
+    wires = list(range(1 + block.ancillas + block.qubits))
+    start = np.zeros((2, 2 ** (len(wires) - 1)), complex)
+    start[0, :size], start[1] = normal(rng, size, complex_=True), normal(rng, start.shape[1])
+    start /= np.linalg.norm(start)
+    for form in (block.gates, block.matrices):
+        for control in (0, None):
+            ops = form(wires[1 : -block.qubits], wires[-block.qubits :], control)
+            end = state([qml.StatePrep(start.ravel(), wires), *ops], wires).reshape(2, -1)
+            good = float(encoding.alpha) * end[0, : 2**block.qubits]
+            assert_close(good, np.pad(matrix @ start[0, :size], (0, len(good) - size)))
+            if control is not None:
+                assert_close(end[1], start[1])
 
 
 @contextmanager

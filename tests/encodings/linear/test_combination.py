@@ -11,20 +11,15 @@ from fake_devices import Hardware
 from helpers import (
     assert_close,
     assert_same_function,
-    cnots,
     doubles,
     finite_differences,
     leaves,
     normal,
     recursion,
     result,
-    state,
 )
 
 import qaffine_ml as qa
-from qaffine_ml.encodings.base import block_of
-from qaffine_ml.encodings.pauli import on_register
-from qaffine_ml.synthesis.lowering import lower
 
 F64 = torch.float64
 WORDS = [qml.X(0) @ qml.Z(1), qml.Y(1), qml.Z(0)]
@@ -54,126 +49,6 @@ both = pytest.mark.parametrize("make", TERMS)
 
 def spelled_out(make, coefficients):
     return (coefficients[:, None, None] * TERMS[make]).sum(0)
-
-
-def assert_encodes(encoding, matrix, rng):
-    """The closed form, the adjoint, and both forms of the circuit: alone and under a control."""
-    assert_close(encoding.matrix(), matrix)
-    assert_close(encoding.adjoint().matrix(), matrix.conj().T)
-    block, size = block_of(encoding), len(matrix)
-    wires = list(range(1 + block.ancillas + block.qubits))
-    start = np.zeros((2, 2 ** (len(wires) - 1)), complex)
-    start[0, :size], start[1] = normal(rng, size, complex_=True), normal(rng, start.shape[1])
-    start /= np.linalg.norm(start)
-    for form in (block.gates, block.matrices):
-        for control in (0, None):
-            ops = form(wires[1 : -block.qubits], wires[-block.qubits :], control)
-            end = state([qml.StatePrep(start.ravel(), wires), *ops], wires).reshape(2, -1)
-            good = float(encoding.alpha) * end[0, : 2**block.qubits]
-            assert_close(good, np.pad(matrix @ start[0, :size], (0, len(good) - size)))
-            if control is not None:
-                assert_close(end[1], start[1])
-
-
-@pytest.mark.parametrize(("count", "complex_"), [(1, False), (1, True), (3, False), (9, True)])
-def test_pauli_sums(rng, count, complex_):
-    strings = ["".join(rng.choice(list("IXYZ"), 3)) for _ in range(count)]
-    words = [qml.prod(*(getattr(qml, c)(w) for w, c in enumerate(s))) for s in strings]
-    coefficients = -normal(rng, count, complex_=complex_)
-    hamiltonian = qml.Hamiltonian(coefficients, words)
-    encoding = qa.PauliEncoding(hamiltonian)
-    assert float(encoding.alpha) == pytest.approx(abs(coefficients).sum())
-    assert encoding.ancillas == max(1, np.ceil(np.log2(count)))
-    assert_encodes(encoding, qml.matrix(hamiltonian, range(3)), rng)
-
-
-def test_a_wire_that_few_of_many_terms_touch(rng):
-    words = [qml.Z(0)] * 15 + [qml.X(0) @ qml.Y(1), qml.Z(1)]
-    hamiltonian = qml.Hamiltonian(normal(rng, 17), words)
-    assert_encodes(qa.PauliEncoding(hamiltonian), qml.matrix(hamiltonian, range(2)), rng)
-
-
-@pytest.mark.parametrize("periodic", [False, True])
-@pytest.mark.parametrize(
-    ("size", "offsets"),
-    [(1, [0, 1]), (2, [1]), (5, [-1, 0, 1]), (7, [-6, 3, 3, 9, -7]), (8, [-8, -3, 0, 7])],
-)
-def test_bands(rng, size, offsets, periodic):
-    coefficients = normal(rng, len(offsets), complex_=size == 7)
-    encoding = qa.BandedEncoding(coefficients, offsets, size, periodic=periodic)
-    assert float(encoding.alpha) == pytest.approx(abs(coefficients).sum())
-    terms = [band(offset, size, periodic) for offset in offsets]
-    assert_encodes(encoding, np.tensordot(coefficients, terms, 1), rng)
-
-
-def test_a_simulator_takes_hundreds_of_bands(rng):
-    coefficients, x = normal(rng, 300), torch.eye(2, dtype=F64)[:1]
-    encoding = qa.BandedEncoding(coefficients, range(300), 2, periodic=True)
-    y = qa.AffineLayer(2, 2, False, encoding=encoding, dtype=F64)(x)
-    assert_close(y[0], np.array([coefficients[0::2].sum(), coefficients[1::2].sum()]))
-
-
-@pytest.mark.parametrize(("periodic", "mode"), [(False, "zeros"), (True, "circular")])
-def test_a_banded_layer_is_conv1d(periodic, mode):
-    conv = torch.nn.Conv1d(1, 1, 5, padding=2, padding_mode=mode, bias=False, dtype=F64)
-    encoding = qa.BandedEncoding(conv.weight[0, 0], range(-2, 3), 11, periodic=periodic)
-    layer, x = qa.AffineLayer(11, 11, False, encoding=encoding, dtype=F64), doubles(3, 11)
-    kernel = conv.weight.detach()[0, 0].requires_grad_()
-    x.requires_grad_()
-    expected = torch.func.functional_call(conv, {"weight": kernel[None, None]}, x[:, None])[:, 0]
-    assert_same_function(layer(x), expected, [x, layer.coefficients], [x, kernel])
-
-
-@pytest.mark.parametrize(
-    ("hamiltonian", "coefficients"),
-    [
-        (qml.dot([2.0, 0.0, 1.0, -3.0], [qml.X(0), qml.Y(1), qml.X(0), qml.I(1)]), [2, 0, 1, -3]),
-        (qml.Hamiltonian([0.0, 1.0, 1.0], [qml.Z(1), qml.Z(0), qml.Z(0)]), [0, 1, 1]),
-        (2 * (qml.X(0) - 3 * qml.Z(1)) @ qml.Y(0), [2j, -6]),
-        ((qml.X(1) @ qml.X(0) + 0.5 * qml.Z(0)).pauli_rep, [1, 0.5]),
-        (qml.Y(1) @ qml.I(0), [1]),
-    ],
-)
-def test_the_terms_keep_their_order_their_zeros_and_their_repeats(hamiltonian, coefficients):
-    encoding = qa.PauliEncoding(hamiltonian)
-    assert list(encoding.parameters) == ["coefficients"]
-    assert_close(encoding.parameters["coefficients"], np.array(coefficients))
-    assert_close(encoding.matrix(), qml.matrix(hamiltonian, [0, 1]))
-
-
-def test_wire_labels():
-    hamiltonian = qml.X("b") @ qml.Z(7) + 0.5 * qml.Y("a") @ qml.X(np.int64(2))
-    encoding = qa.PauliEncoding(hamiltonian)
-    assert_close(encoding.matrix(), qml.matrix(hamiltonian, [2, 7, "b", "a"]))
-    register = ["a", "idle", 7, 2, "b"]
-    assert_close(on_register(encoding, register).matrix(), qml.matrix(hamiltonian, register))
-    with pytest.raises(ValueError, match=r"acts on \['b'\]"):
-        on_register(encoding, register[:-1])
-
-
-def test_a_coefficient_that_qml_dot_has_dropped_is_warned_of():
-    with pytest.warns(UserWarning, match="qml.dot drops"):
-        qa.PauliEncoding(qml.dot(*leaves([1.0, -0.3, 0.2]), WORDS))
-
-
-@pytest.mark.parametrize(
-    ("make", "error", "message"),
-    [
-        (lambda: qa.PauliEncoding(np.eye(2)), TypeError, "got ndarray.*pauli_decompose"),
-        (lambda: qa.PauliEncoding(qml.X(0) + qml.QFT([0, 1])), TypeError, "got QFT"),
-        (lambda: qa.PauliEncoding(qml.Hamiltonian([], [])), ValueError, "at least one term"),
-        (lambda: qa.PauliEncoding(qml.s_prod([1, 2], qml.X(0))), ValueError, "one number"),
-        (lambda: qa.BandedEncoding([1, 2], [0], 4), ValueError, "offsets must be 2 integers"),
-        (lambda: qa.BandedEncoding([1], [0.5], 4), TypeError, "offsets must be 1 integers"),
-        (lambda: qa.BandedEncoding([1], 0, 4), TypeError, "offsets"),
-        (lambda: qa.BandedEncoding([], [], 4), ValueError, "coefficients must be a vector"),
-        (lambda: qa.BandedEncoding([1], [0], 0), ValueError, "size"),
-        (lambda: qa.BandedEncoding([1], [0], 4, periodic="no"), TypeError, "periodic"),
-    ],
-)
-def test_bad_arguments(make, error, message):
-    with pytest.raises(error, match=message):
-        make()
 
 
 def layer_and_reference(make, coefficients, **options):
@@ -328,10 +203,3 @@ def test_amplification(rng):
     x, b, c = normal(rng, 3), normal(rng, 3), torch.tensor(POINTS[1], dtype=F64)
     op = qa.Affine(x, [(stencil(c), b)], amplification="final")
     assert_close(result(op, 3), spelled_out(stencil, c).numpy() @ x + b)
-
-
-def test_thirty_qubits_take_few_gates():
-    periodic = qa.BandedEncoding([0.25, 0.5, 0.25], [-1, 0, 1], 2**30, periodic=True)
-    op = qa.Affine(qml.BasisState([1] * 30, range(30)), [(periodic, None)])
-    # Two Fourier transforms, and a multiplexer over two wires on each data wire.
-    assert cnots(lower(op.decomposition())) <= 2 * 30 * 29 + 4 * 30 + 10

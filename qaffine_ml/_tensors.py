@@ -61,7 +61,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
 
 
 def precise(tensor: Tensor, *, copy: bool = True) -> Tensor:
-    """In double precision on the CPU."""
+    """`tensor` in double precision on the CPU."""
     dtype = torch.complex128 if tensor.is_complex() else torch.float64
     return tensor.to("cpu", dtype, copy=copy)
 
@@ -71,7 +71,7 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
 
 
 def is_plain(tensor: Tensor) -> bool:
-    """Whether it has no wrapper of torch.func, which hides values outside autograd functions."""
+    """Whether `tensor` is outside the wrappers of torch.func, which hide its values."""
     return unwrapped(tensor) is tensor
 
 
@@ -91,7 +91,7 @@ def promoted(*tensors: Tensor) -> list[Tensor]:
 
 
 def padded(tensor: Tensor, size: int) -> Tensor:
-    """The last axis filled up with zeros."""
+    """`tensor` with its last axis filled up with zeros to this size."""
     missing = size - tensor.shape[-1]
     return torch.nn.functional.pad(tensor, (0, missing)) if missing else tensor
 
@@ -110,7 +110,7 @@ def norm(tensor: Tensor) -> Tensor:
 
 
 def nonzero(divisor: Tensor) -> Tensor:
-    """Ones in place of zeros, so that 0/0 is 0 and has a finite gradient."""
+    """`divisor` with ones in place of zeros, so that 0/0 is 0 and has a finite gradient."""
     return divisor + (divisor == 0)
 
 
@@ -125,7 +125,7 @@ def squared(tensor: Tensor) -> Tensor:
 
 
 def with_slopes(value: float, slopes: np.ndarray, inputs: Sequence[Tensor]) -> Tensor:
-    """`value`, with these derivatives in the scalars `inputs`."""
+    """A tensor that equals `value`, and whose derivatives in the scalars `inputs` are `slopes`."""
     if not inputs:
         return torch.tensor(value, dtype=torch.float64)
     stacked = torch.stack(list(inputs))

@@ -90,8 +90,7 @@ class Block:
         return self
 
     def for_gradient(self) -> Self:
-        """A block with the same gradient in its parameters, best suited to take that gradient
-        through its gate angles."""
+        """A block with the same gradient, whose gate angles are the best ones to shift for it."""
         return self
 
     # The rest follows from the members above.
@@ -115,38 +114,4 @@ class Block:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_cache": {}}
 
-    # OLD NAMES
-    linear, has_angles = False, True
-    factored: Any = None
-
-    @property
-    def most_ancillas(self) -> int:
-        return self.ancillas
-
-    def loosened(self, alpha: float) -> Self:
-        return self.with_alpha_floor(alpha)
-
-    def regular(self) -> Self:
-        return self.for_gradient()
-
-    def quick(self, rows: int) -> "Block":
-        return self
-
-
-class Placeholder(Block):
-    """Takes up the wires of a block, with α = 1 and no encoding behind it."""
-
-    alpha, qubits, ancillas, is_complex = 1.0, 0, 0, False
-
-    def __init__(
-        self, shape: tuple[int, int], qubits: int, ancillas: int, is_complex: bool
-    ) -> None:
-        super().__init__("Placeholder", shape, {})
-        self.qubits, self.ancillas, self.is_complex = qubits, ancillas, is_complex
-
-
-def block_of(encoding: Any) -> Block:
-    """OLD NAMES"""
-    from qaffine_ml.encodings import base
-
-    return base.block_of(encoding)
+    factored: Any = None  # OLD NAMES

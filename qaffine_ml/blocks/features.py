@@ -14,22 +14,30 @@ from qaffine_ml.synthesis.lowering import are_real, has_gradient
 
 
 class Embedded:
-    """`embedding` maps one row of `x` to the block that prepares its state."""
+    """The states that a feature map prepares for a batch.
+
+    Args:
+        embedding: It maps one row of features to the block that prepares that row's state.
+        x: The rows of features.
+    """
 
     def __init__(self, embedding: Callable[[Tensor], Block], x: Tensor) -> None:
         self._embedding, self._rows = embedding, len(x)
         x = x.to(torch.promote_types(x.dtype, torch.float32))
-        # An empty batch still has a width and a dtype. Bits and unit vectors alike may be this row.
+        # An empty batch still needs a row, to find the width and the dtype of its states. Maps that
+        # take only bits, and maps that take only unit vectors, both accept (1, 0, …, 0).
         self._x = x.view_as(x) if len(x) else torch.eye(1, x.shape[1]).to(x)
         self._blocks: dict[int, Block] = {}
 
     def block(self, row: int) -> Block:
+        """The block that prepares the state of one row."""
         if row not in self._blocks:
             self._blocks[row] = self._embedding(self._x[row])
         return self._blocks[row]
 
     @property
     def is_complex(self) -> bool:
+        """Whether the state of any row is complex."""
         if self._is_plain and self.block(0).is_complex:
             return True
         if self._shared_gates is not None:
@@ -48,7 +56,7 @@ class Embedded:
 
     @property
     def _is_plain(self) -> bool:
-        """Under torch.func the rows have no values, so only `_broadcast` can give their gates."""
+        """Whether the rows have values. Under torch.func, only `_broadcast` can give the gates."""
         return is_plain(self._x)
 
     @cached_property
@@ -58,7 +66,7 @@ class Embedded:
             return None
         try:
             gates = _broadcast(self._embedding, self._x)
-        except Exception:  # It looks at the values, or takes them out of torch.
+        except Exception:  # The feature map looks at the values, or takes them out of torch.
             return None
         # The dtype of the output must be the one that a row alone would have.
         return None if self._is_plain and are_real(gates) == self.block(0).is_complex else gates
@@ -74,10 +82,10 @@ def _repeats(block: Block) -> bool:
 
 
 def _broadcast(embedding: Callable[[Tensor], Block], x: Tensor) -> list[Operator]:
-    """Call the feature map once, under `torch.vmap`.
+    """The gates of all rows with broadcast angles, from one call of the map under `torch.vmap`.
 
-    It still sees a single row, and torch raises if its gates depend on that row's values. Handing
-    it the batch instead would be wrong in silence for a function that reads `features[0]`.
+    The map still sees a single row, and torch raises if the choice of gates depends on its values.
+    Handing it the batch instead would be wrong in silence for a map that reads `features[0]`.
     """
     gates: list[Operator] = []
     varies: list[bool] = []

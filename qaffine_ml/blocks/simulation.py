@@ -41,17 +41,17 @@ def simulate(gates: Sequence[Operator], rows: Tensor, qubits: int) -> Tensor:
 
 
 def _matrix(gate: Operator, dtype: torch.dtype) -> Tensor:
-    """PennyLane takes five times as long over a rotation by a tensor."""
+    """The matrix of a gate. For a rotation by a tensor, PennyLane's takes five times as long."""
     if gate.name in _AXES and isinstance(gate.data[0], Tensor):
         half = gate.data[0][..., None, None] / 2
-        eye, turn = half.new_tensor([_EYE, _AXES[gate.name]], dtype=dtype)
-        return half.cos() * eye + half.sin() * turn
+        eye, generator = half.new_tensor([_EYE, _AXES[gate.name]], dtype=dtype)
+        return half.cos() * eye + half.sin() * generator
     matrix = gate.matrix()
     return matrix if isinstance(matrix, Tensor) else torch.tensor(matrix)
 
 
 def rotated(y: Tensor, basis: str) -> Tensor:
-    """`basis_gates` in closed form. The empty word leaves y as it is, without padding."""
+    """Rows of y after `basis_gates`, in closed form. An empty basis leaves them unpadded."""
     if not basis:
         return y
     with qml.QueuingManager.stop_recording():
@@ -60,6 +60,7 @@ def rotated(y: Tensor, basis: str) -> Tensor:
 
 
 def check_gradient(name: str, grad: Tensor) -> None:
+    """Raise if a gradient that came through the gate angles of the block `name` is not finite."""
     if not is_finite(grad):
         raise FloatingPointError(
             f"The gate angles of {name} have no finite derivative at these values. PennyLane's "

@@ -11,9 +11,9 @@ from qaffine_ml._tensors import qubits_for
 from qaffine_ml.encodings.base import EncodedBlock, Encoding, block_for
 from qaffine_ml.encodings.linear.base import vector_length
 from qaffine_ml.encodings.unitary import corner_shape, phase_gate, rotation_layers
-from qaffine_ml.synthesis.block import queued_as_made
 from qaffine_ml.synthesis.lowering import inverse
 from qaffine_ml.synthesis.multiplexers import Wires, gate_angles
+from qaffine_ml.synthesis.operations import queued_as_made
 
 
 class AnsatzEncoding(Encoding):

@@ -1,6 +1,7 @@
 """`Encoding`, which users subclass, and the block that the package makes of an encoding."""
 
 import copy
+import operator
 from abc import ABC, abstractmethod
 from collections import UserDict
 from collections.abc import Callable, Hashable, Mapping, MutableMapping, Sequence
@@ -331,6 +332,10 @@ class _Adjoint(Encoding):
 
     def adjoint(self) -> Encoding:
         return with_parameters(self._base, formulas_of(self))
+
+    def __reduce__(self) -> tuple[Callable[..., Encoding], tuple[Encoding]]:
+        """Pickle it as a call of `adjoint`, so that the pickle names no private class."""
+        return operator.methodcaller("adjoint"), (self.adjoint(),)
 
 
 @block_for(_Adjoint)

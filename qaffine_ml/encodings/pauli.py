@@ -24,10 +24,9 @@ from qaffine_ml.synthesis.logic import basis_gates, bits, rotate_on, rotation_cn
 from qaffine_ml.synthesis.lowering import inverse
 from qaffine_ml.synthesis.matrices import matrix_op
 from qaffine_ml.synthesis.multiplexers import Wires, diagonal_gates, multiplexer
+from qaffine_ml.synthesis.two_qubit import PAULIS
 
 Term = tuple[Any, PauliWord]
-
-_MATRICES = {"I": np.eye(2), "X": qml.X(0).matrix(), "Y": qml.Y(0).matrix(), "Z": qml.Z(0).matrix()}
 
 
 class PauliEncoding(LinearEncoding):
@@ -107,7 +106,7 @@ class _PauliBlock(CombinationBlock):
         return {**super().structure(), "words": list(self.words)}
 
     def images(self, rows: Tensor) -> Iterator[Tensor]:
-        """Since Y = −iZX, each word flips the bits under X and Y, and then signs under Y and Z."""
+        # Since Y = −iZX, a word flips the bits under X and Y, and then the signs under Y and Z.
         for word in self.words:
             image = rows
             for i, letter in enumerate(word):
@@ -118,7 +117,7 @@ class _PauliBlock(CombinationBlock):
             yield phase * image.reshape(rows.shape)
 
     def select(self, controls: Wires, work: Wires, data: Wires) -> list[Operator]:
-        """The gates go wire by wire, so that all terms share at most two multiplexers on each."""
+        # The gates go wire by wire, so that all terms share at most two multiplexers on each.
         gates = []
         phases = np.zeros(2 ** len(controls))
         for wire, letters in zip(data, zip(*self.words, strict=True), strict=False):
@@ -132,7 +131,7 @@ class _PauliBlock(CombinationBlock):
         for code, word in enumerate(self.words):
             pattern = dict(zip(controls, bits(code, len(controls)), strict=True))
             letters = ((w, letter) for w, letter in zip(data, word, strict=False) if letter != "I")
-            ops += [matrix_op(_MATRICES[letter], [wire], pattern) for wire, letter in letters]
+            ops += [matrix_op(PAULIS[letter], [wire], pattern) for wire, letter in letters]
         return ops
 
 
@@ -152,8 +151,8 @@ def _selected_letters(
         )
         basis = basis_gates(axis, [wire])
         gates += [*basis, *_rotate_by_pi(rotated.tolist(), controls, wire), *inverse(basis)]
-        made[rotated] = -1j * _MATRICES[axis] @ made[rotated]
-    wanted = np.array([_MATRICES[letter] for letter in letters])
+        made[rotated] = -1j * PAULIS[axis] @ made[rotated]
+    wanted = np.array([PAULIS[letter] for letter in letters])
     return gates, np.angle((made.conj() * wanted).sum((1, 2)))
 
 
@@ -164,6 +163,19 @@ def _rotate_by_pi(codes: list[int], controls: Wires, wire: Hashable) -> list[Ope
     angles = np.zeros(2 ** len(controls))
     angles[codes] = math.pi
     return multiplexer("Z", angles, controls, wire)
+
+
+def is_pauli_sum(op: Operator) -> bool:
+    """Whether `PauliEncoding` takes an operator. PennyLane gives `H**0` no `pauli_rep`."""
+    if op.pauli_rep is not None or _is_zeroth_power(op):
+        return True
+    if isinstance(op, qml.ops.Sum | qml.ops.Prod):
+        return all(map(is_pauli_sum, op.operands))
+    return isinstance(op, qml.ops.SProd) and is_pauli_sum(op.base)
+
+
+def _is_zeroth_power(op: Any) -> bool:
+    return isinstance(op, qml.ops.Pow) and isinstance(op.z, Integral) and op.z == 0
 
 
 def _terms(op: Any) -> list[Term]:
@@ -183,6 +195,8 @@ def _terms(op: Any) -> list[Term]:
         return _scaled(op.scalar, _terms(op.base))
     if isinstance(op, qml.ops.Prod):
         return functools.reduce(_product, map(_terms, op.operands))
+    if _is_zeroth_power(op):
+        return [(1.0, PauliWord({}))]
     # The `pauli_rep` of a power or an adjoint is a copy, and may lack terms that are zero for now.
     if isinstance(op, Operator) and any(map(is_trainable, op.data)):
         if isinstance(op, qml.ops.Pow) and isinstance(op.z, Integral) and int(op.z) > 0:
@@ -214,7 +228,10 @@ def _product(first: list[Term], second: list[Term]) -> list[Term]:
 
 
 def _warn_of_dropped_coefficient(op: Operator, parts: list[list[Term]]) -> None:
-    """Warn of a term without a coefficient, if `qml.dot` may have dropped a trainable 1 from it."""
+    """Warn of a term without a coefficient, if `qml.dot` may have dropped a trainable 1 from it.
+
+    `qml.dot([a, b], [Z, X])` with a = 1 gives the very same operator as `Z + b * X`.
+    """
     trainable = [[c for c, _ in part if is_trainable(c)] for part in parts]
     others = [leaf for part in trainable for c in part for leaf in leaves_of(c)]
     for operand, own in zip(op.operands, trainable, strict=True):

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from qaffine_ml._tensors import as_tensor, qubits_for
 from qaffine_ml.encodings.base import EncodedBlock, Encoding, block_for
-from qaffine_ml.synthesis.block import queued_as_made
 from qaffine_ml.synthesis.multiplexers import Wires, gate_angles
+from qaffine_ml.synthesis.operations import queued_as_made
 
 
 class UnitaryEncoding(Encoding):

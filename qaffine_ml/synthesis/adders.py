@@ -46,7 +46,7 @@ def add_by_phases(amounts: Sequence[int], controls: Wires, register: Wires) -> l
 
 
 def add_by_flips(amounts: Sequence[int], controls: Wires, register: Wires) -> list[Operator]:
-    """The same as a permutation. Each wide flip moves few amplitudes, which suits a simulator."""
+    """`add_by_phases` as multi-controlled X gates, which a simulator applies faster."""
     gates = []
     for code, amount in enumerate(amounts):
         pattern = bits(code, len(controls))
@@ -63,7 +63,7 @@ def add_by_flips(amounts: Sequence[int], controls: Wires, register: Wires) -> li
 
 
 def _signed_digits(value: int, count: int) -> list[int]:
-    """Its `count` lowest binary digits, lowest first, from −1, 0 and 1 with the most zeros."""
+    """The `count` lowest digits of `value` in non-adjacent form (−1, 0 or 1), lowest first."""
     digits = []
     for _ in range(count):
         digits.append(2 - value % 4 if value % 2 else 0)

@@ -1,4 +1,4 @@
-"""Unitaries of which only the first K columns matter, with about K·N gates in place of N².
+"""Isometries: N×N unitaries of which only K columns matter, with about K·N gates and not N².
 
 The construction is state preparation with K×K blocks for amplitudes: the cosine-sine splitting of
 Iten et al., arXiv:1501.06911, repeated for each qubit that starts in |0⟩.
@@ -20,28 +20,32 @@ import torch
 from pennylane.operation import Operator
 from scipy.linalg import block_diag, cossin
 
-from qaffine_ml.synthesis.footprints import Footprint
+from qaffine_ml.synthesis.footprints import Footprint, predicted_footprint
 from qaffine_ml.synthesis.multiplexers import Wires, diagonal_gates, fresh_multiplexer, multiplexer
 from qaffine_ml.synthesis.orthogonal import orthogonal_sum_gates
-from qaffine_ml.synthesis.outlines import outline
-from qaffine_ml.synthesis.shannon import Steps, expanded, sum_steps
+from qaffine_ml.synthesis.shannon import Draft, finished_gates, sum_draft
 from qaffine_ml.synthesis.unitaries import first_exact
 
-_TOLERANCE = 1e-12
+_COLUMN_TOLERANCE = 1e-12
 
 
 @cache
 def cheapest_inputs(qubits: int, inputs: int, *, real: bool, controlled: bool) -> int:
-    """For how many input qubits to synthesise. On a few wires, more columns can cost less."""
+    """The number of input qubits, at least `inputs`, whose isometry takes the fewest CNOTs.
+
+    On a few wires, an isometry with more columns can be the cheaper one.
+    """
     return min(
         range(inputs, qubits + 1),
-        key=lambda count: outline(qubits, count, real=real, controlled=controlled).cnots,
+        key=lambda count: (
+            predicted_footprint(qubits, count, real=real, controlled=controlled).cnots
+        ),
     )
 
 
 @dataclass(frozen=True, eq=False)
 class Isometry:
-    """The factors of the picture above. Real blocks have determinant +1.
+    """An isometry as the blocks Bⱼ and the RY angles between them. Real Bⱼ have determinant +1.
 
     Attributes:
         blocks: For each level j, shape (2ʲ, K, K).
@@ -55,13 +59,13 @@ class Isometry:
 
     @classmethod
     def of(cls, unitary: np.ndarray, inputs: int, *, controlled: bool) -> "Isometry":
-        """One that shares its first 2^`inputs` columns with a unitary, which has more."""
+        """The isometry that has the first 2^`inputs` columns of a larger unitary."""
         real, qubits = np.isrealobj(unitary), len(unitary).bit_length() - 1
         size = 2 ** cheapest_inputs(qubits, inputs, real=real, controlled=controlled)
         if size < len(unitary):
             with suppress(np.linalg.LinAlgError):
                 found = cls(*_levels(unitary[:, :size]), controlled)
-                if np.abs(found._columns(size) - unitary[:, :size]).max() < _TOLERANCE:
+                if np.abs(found._columns(size) - unitary[:, :size]).max() < _COLUMN_TOLERANCE:
                     return found
         whole = unitary.copy()
         whole[:, -1] *= np.linalg.slogdet(whole).sign.conj()
@@ -74,8 +78,11 @@ class Isometry:
         return self._columns(count * size)
 
     def footprint(self) -> Footprint:
+        """The footprint of `gates`, without making them."""
         qubits = self._inputs + len(self.angles)
-        return outline(qubits, self._inputs, real=self._real, controlled=self.controlled)
+        return predicted_footprint(
+            qubits, self._inputs, real=self._real, controlled=self.controlled
+        )
 
     def gates(self, wires: Wires) -> list[Operator]:
         """Rotations, CNOTs and a global phase, checked against `matrix`."""
@@ -94,28 +101,29 @@ class Isometry:
 
     def _unchecked_gates(self, wires: Wires) -> list[Operator]:
         low = wires[len(wires) - self._inputs :]
-        steps: Steps = []
+        draft: Draft = []
         for level, blocks in enumerate(self.blocks):
             used = [*wires[: self.controlled + level], *low]
             is_last = level == len(self.angles)
             if self.controlled:
                 blocks = np.concatenate([blocks, [np.eye(2 ** len(low))] * len(blocks)])
             if low:
-                steps += (orthogonal_sum_gates if self._real else sum_steps)(list(blocks), used)
+                draft += (orthogonal_sum_gates if self._real else sum_draft)(list(blocks), used)
             elif is_last and not self._real:
-                steps += diagonal_gates(np.angle(blocks.ravel()), used)[:-1]
+                draft += diagonal_gates(np.angle(blocks.ravel()), used)[:-1]
             if not is_last:
-                steps += self._branching(level, used, wires[self.controlled + level])
-        return expanded(steps, wires[-2:])
+                draft += self._branching(level, used, wires[self.controlled + level])
+        return finished_gates(draft, wires[-2:])
 
     def _branching(self, level: int, controls: Wires, target: Hashable) -> list[Operator]:
-        """Without a control the target is fresh, which saves a CNOT."""
+        """The RY multiplexer after a level. Without a control, a target in |0⟩ saves a CNOT."""
         angles = torch.from_numpy(2 * self.angles[level].ravel())
         if self.controlled:
             return multiplexer("Y", torch.cat([angles, 0 * angles]), controls, target)
         return fresh_multiplexer(angles, controls, target)
 
     def _columns(self, count: int) -> np.ndarray:
+        """The first `count` columns of `matrix`."""
         leaves, size, _ = self.blocks[-1].shape
         state = np.eye(leaves * size, count)
         for blocks, angles in zip(self.blocks, self.angles, strict=False):
@@ -130,15 +138,15 @@ class Isometry:
 
 
 def _levels(columns: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The blocks and the angles, found from the last level back to the first."""
+    """The blocks and the angles of an `Isometry`, found from the last level back to the first."""
     size = columns.shape[1]
     rest = columns.reshape(-1, size, size)
     blocks: list[np.ndarray] = []
     angles: list[np.ndarray] = []
     while len(rest) > 1:
-        pairs, turns, rest = map(np.array, zip(*map(_split, rest[::2], rest[1::2]), strict=True))
+        pairs, thetas, rest = map(np.array, zip(*map(_split, rest[::2], rest[1::2]), strict=True))
         blocks.insert(0, pairs.reshape(-1, size, size))
-        angles.insert(0, turns)
+        angles.insert(0, thetas)
     if np.isrealobj(rest) and np.linalg.det(rest[0]) < 0:
         rest[0, 0] *= -1
         angles[0][0, 0] += np.pi

@@ -1,4 +1,4 @@
-"""Gates that address a pattern or a basis of many wires, without any clean work qubit."""
+"""Multi-controlled gates that need no clean work qubit, and changes of basis."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -8,16 +8,16 @@ import pennylane as qml
 import torch
 from pennylane.operation import Operator
 
-from qaffine_ml.synthesis.block import queued
 from qaffine_ml.synthesis.multiplexers import Wires, diagonal_gates, multiplexer
+from qaffine_ml.synthesis.operations import queued
 
-# From this many controls on, a multiplexer is not the cheapest way to address one pattern.
-_FEW = 5
-# default.qubit spells a controlled rotation out over all its wires: beyond this, flips stand in.
-_WIDE = 8
-# Up to this many wires a phase on one pattern is spelled out as a diagonal.
-_DIAGONAL = _FEW + 2
-_ACROSS: dict[str, Literal["Y", "Z"]] = {"Y": "Z", "Z": "Y"}
+# With fewer controls than this, a multiplexer is the cheapest way to address one pattern of bits.
+_MANY_CONTROLS = 5
+# default.qubit makes the full matrix of a controlled rotation. With more controls, we use an X.
+_MOST_MATRIX_CONTROLS = 8
+# On up to this many wires, a phase on one pattern is made as a whole diagonal.
+_MOST_DIAGONAL_WIRES = _MANY_CONTROLS + 2
+_OTHER_AXIS: dict[str, Literal["Y", "Z"]] = {"Y": "Z", "Z": "Y"}
 
 
 def bits(value: int, count: int) -> list[int]:
@@ -39,29 +39,29 @@ def rotate_on(
 ) -> list[Operator]:
     """Rotate `target` where the controls read `code`, with `rotation_cnots` CNOTs.
 
-    Each half of many controls gives the target a half turn about the other axis, which reverses
-    the rotations that it encloses. Four quarters of the angle then add up if both halves match,
-    and cancel otherwise.
+    Many controls are split into two halves. A half that matches rotates the target by π about the
+    other axis and later back, which reverses the rotations in between. So four rotations by a
+    quarter of the angle add up if both halves match, and cancel otherwise.
     """
-    if len(controls) < _FEW:
+    if len(controls) < _MANY_CONTROLS:
         angles = torch.zeros(2 ** len(controls), dtype=torch.float64)
         angles[code] = angle
         return multiplexer(axis, angles, controls, target)
     half = len(controls) // 2
     high, low = divmod(code, 2 ** (len(controls) - half))
-    rotation, across = qml.RY if axis == "Y" else qml.RZ, _ACROSS[axis]
+    rotation, across = qml.RY if axis == "Y" else qml.RZ, _OTHER_AXIS[axis]
     gates = []
-    for turn in (math.pi, -math.pi):
+    for reversal in (math.pi, -math.pi):
         gates.append(rotation(angle / 4, [target]))
-        gates += rotate_on(controls[:half], high, turn, target, across)
+        gates += rotate_on(controls[:half], high, reversal, target, across)
         gates.append(rotation(-angle / 4, [target]))
-        gates += rotate_on(controls[half:], low, turn, target, across)
+        gates += rotate_on(controls[half:], low, reversal, target, across)
     return gates
 
 
 def rotation_cnots(controls: int) -> int:
-    """Those of `rotate_on`: 24 for five controls, and about the square of more."""
-    if controls < _FEW:
+    """The CNOTs of `rotate_on`: 24 for five controls, and about c² for many controls c."""
+    if controls < _MANY_CONTROLS:
         return 2**controls if controls else 0
     return 2 * (rotation_cnots(controls // 2) + rotation_cnots(controls - controls // 2))
 
@@ -85,10 +85,10 @@ class _PatternRotation(qml.ops.ControlledOp):
 
 def clear_flag(controls: Wires, code: int, flag: Hashable, idle: Wires) -> list[Operator]:
     """Take `flag` from 1 to 0 where the controls read `code`. It must not read 0 there before."""
-    if len(controls) < _FEW:
+    if len(controls) < _MANY_CONTROLS:
         return rotate_on(controls, code, -math.pi, flag)
     values = bits(code, len(controls))
-    if len(controls) > _WIDE:
+    if len(controls) > _MOST_MATRIX_CONTROLS:
         return [flip(controls, values, flag, idle)]
     return [_PatternRotation(qml.RY(-math.pi, [flag]), list(controls), values)]
 
@@ -99,7 +99,7 @@ def phase_on(wires: Wires, code: int, phase: float, idle: Wires = ()) -> list[Op
     A phase on one pattern is an RZ on the last wire, controlled on the others, and half the
     phase on the pattern of those others.
     """
-    if len(wires) <= _DIAGONAL:
+    if len(wires) <= _MOST_DIAGONAL_WIRES:
         phases = torch.zeros(2 ** len(wires), dtype=torch.float64)
         phases[code] = phase
         return diagonal_gates(phases, wires)
@@ -116,7 +116,7 @@ def phase_on(wires: Wires, code: int, phase: float, idle: Wires = ()) -> list[Op
 
 def phase_estimate(wires: int) -> int:
     """Roughly how many rotations and CNOTs `phase_on` takes."""
-    return 2**wires if wires <= _DIAGONAL else 40 * (wires - 4) ** 2
+    return 2**wires if wires <= _MOST_DIAGONAL_WIRES else 40 * (wires - 4) ** 2
 
 
 def flag_beyond(size: int, data: Wires, flag: Hashable, control: Hashable | None) -> list[Operator]:
@@ -131,7 +131,7 @@ def flag_beyond(size: int, data: Wires, flag: Hashable, control: Hashable | None
 
 
 def basis_gates(basis: str, wires: Wires) -> list[Operator]:
-    """Turn each X or Y of a Pauli word into Z, on the last of `wires`."""
-    turns = {"X": lambda w: qml.RY(-math.pi / 2, [w]), "Y": lambda w: qml.RX(math.pi / 2, [w])}
+    """Gates after which measuring Z measures the Pauli word `basis`, on the last of `wires`."""
+    changes = {"X": lambda w: qml.RY(-math.pi / 2, [w]), "Y": lambda w: qml.RX(math.pi / 2, [w])}
     pairs = zip(reversed(basis), reversed(wires), strict=False)
-    return [turns[letter](wire) for letter, wire in pairs if letter in turns]
+    return [changes[letter](wire) for letter, wire in pairs if letter in changes]

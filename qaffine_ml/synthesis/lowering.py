@@ -14,8 +14,8 @@ from pennylane.pauli import PauliSentence
 from torch import Tensor
 
 from qaffine_ml._tensors import as_tensor, nonzero, padded, precise, qubits_for, to_numpy
-from qaffine_ml.synthesis.block import Unitary
 from qaffine_ml.synthesis.multiplexers import diagonal_gates
+from qaffine_ml.synthesis.operations import Unitary
 from qaffine_ml.synthesis.states import prepare
 
 _CONTROLLED = {
@@ -24,10 +24,14 @@ _CONTROLLED = {
     "RZ": qml.CRZ,
     "PhaseShift": qml.ControlledPhaseShift,
 }
+# The names of the gates that `lower` leaves.
 _HARDWARE = {"RX", "RY", "RZ", "CNOT"}
+# Gates whose inverse is the same gate by the opposite angle.
 _NEGATED = {*_CONTROLLED, "CRX", "CRY", "CRZ", "ControlledPhaseShift", "GlobalPhase"}
+# Gates that are their own inverse.
 _INVOLUTIONS = {"CNOT", "CZ", "SWAP", "CSWAP", "Toffoli", "MultiControlledX", "Hadamard"}
 _INVOLUTIONS |= {"PauliX", "PauliY", "PauliZ"}
+# Constant gates that `small_gates` does not decompose.
 _SMALL = _NEGATED | _INVOLUTIONS | {"S", "T", "IsingXX", "IsingYY", "IsingZZ", "MultiRZ"}
 _REAL = {"RY", "CRY"} | _INVOLUTIONS - {"PauliY"}
 
@@ -38,6 +42,7 @@ def are_real(gates: Iterable[Operator]) -> bool:
 
 
 def has_gradient(op: Operator) -> bool:
+    """Whether a parameter of `op` is a torch tensor that requires a gradient."""
     return any(isinstance(value, Tensor) and value.requires_grad for value in op.data)
 
 
@@ -87,7 +92,7 @@ def small_gates(ops: Iterable[Operator]) -> Iterator[Operator]:
 
 
 def controlled(gate: Operator, control: Hashable) -> Operator:
-    """One of `small_gates`, where `control` reads 1."""
+    """A gate from `small_gates`, made to act only where `control` reads 1."""
     if gate.name == "GlobalPhase":
         return qml.PhaseShift(-gate.data[0], control)
     if gate.name in _CONTROLLED:
@@ -96,6 +101,8 @@ def controlled(gate: Operator, control: Hashable) -> Operator:
 
 
 def inverse(ops: Sequence[Operator]) -> list[Operator]:
+    """The operations that undo `ops`."""
+
     def undo(op: Operator) -> Operator:
         # qml.adjoint handles these too, at several times the cost.
         if op.name in _INVOLUTIONS:
@@ -108,7 +115,7 @@ def inverse(ops: Sequence[Operator]) -> list[Operator]:
 
 
 def lower(ops: Iterable[Operator]) -> list[Operator]:
-    """RX, RY, RZ and CNOT alone, up to a global phase, which no measurement can see."""
+    """`ops` as RX, RY, RZ and CNOT, up to a global phase, which no measurement can see."""
     gates = []
     for op in ops:
         if op.name in _HARDWARE:
@@ -133,7 +140,7 @@ def lower(ops: Iterable[Operator]) -> list[Operator]:
 
 @functools.lru_cache(maxsize=256)
 def _lowered_flip(wires: Any, values: tuple[bool, ...], work: Any, kind: str) -> list[Operator]:
-    """Reflections and counters repeat a few such gates, and each is slow to decompose."""
+    """A lowered `qml.MultiControlledX`. Circuits repeat a few, and each is slow to decompose."""
     return lower(qml.MultiControlledX(wires, list(values), work, kind).decomposition())
 
 
@@ -143,7 +150,7 @@ def _commute(sentence: PauliSentence | None) -> bool:
 
 
 def _pauli_rotations(op: Operator) -> Iterator[Operator]:
-    """exp(c·Σ wP) for words that commute. PennyLane's own decomposition fails on torch tensors."""
+    """The gates of exp(c·Σ wP), for words that commute. PennyLane's own fail on torch tensors."""
     for word, weight in op.base.pauli_rep.items():
         angle = 2j * torch.as_tensor(op.coeff, dtype=torch.complex128) * weight
         if (angle.imag.abs() > 1e-12).any():
@@ -155,7 +162,7 @@ def _pauli_rotations(op: Operator) -> Iterator[Operator]:
 
 
 def _prepare_and_select(op: Operator) -> list[Operator]:
-    """`qml.PrepSelPrep`, whose own gradient is NaN unless its terms fill its control wires."""
+    """The gates of a `qml.PrepSelPrep`. Its own have NaN gradients if an index has no term."""
     coefficients, terms = op.lcu.terms()
     values = precise(as_tensor("The coefficients", list(coefficients)))
     if len(values) > 2 ** len(op.control):
@@ -164,12 +171,13 @@ def _prepare_and_select(op: Operator) -> list[Operator]:
             f"got {len(op.control)}."
         )
     weights = padded(values.abs().sqrt(), 2 ** len(op.control))
-    turns = prepare(weights[None], [], list(op.control), fresh=False)
+    loading = prepare(weights[None], [], list(op.control), fresh=False)
     phases = diagonal_gates(padded(nonzero(values).angle(), len(weights)), list(op.control))
-    return [*turns, *phases, qml.Select(terms, op.control, partial=True), *inverse(turns)]
+    return [*loading, *phases, qml.Select(terms, op.control, partial=True), *inverse(loading)]
 
 
 def _as_unitary(op: Operator) -> Unitary:
+    """The matrix of `op` as a constant `Unitary`, if it is unitary."""
     op = detached(op)
     if op.batch_size is not None:
         raise ValueError(f"The matrix of {op.name} cannot be broadcast over a batch.")

@@ -1,4 +1,4 @@
-"""Blocks for simulators, which multiply by a matrix faster than they run its gates."""
+"""Operations that hold a matrix, which a simulator applies faster than it runs the gates."""
 
 import functools
 from collections.abc import Hashable, Mapping, Sequence
@@ -14,7 +14,7 @@ Controls = Mapping[Hashable, int]
 
 
 class _ExactUnitary(qml.QubitUnitary):
-    """Hashed by all its entries, since lightning.gpu caches matrices by their hash.
+    """A unitary that is hashed by all its entries, since lightning.gpu caches matrices by hash.
 
     PennyLane hashes the printed matrix: eight digits, and of a large one only the corners.
     """
@@ -32,11 +32,15 @@ class _ExactUnitary(qml.QubitUnitary):
 
 
 def where_zero(control: Hashable | None) -> dict[Hashable, int]:
+    """The controls of an operation that acts where `control` reads 0, or everywhere."""
     return {} if control is None else {control: 0}
 
 
 def matrix_op(matrix: np.ndarray, wires: Wires, controls: Controls, small: int = 4) -> Operator:
-    """`matrix` on `wires`, where each control reads its value. `small` counts wires."""
+    """An operation that applies `matrix` to `wires` where each control reads its value.
+
+    On up to `small` wires in all, the controls become part of the matrix.
+    """
     if controls and len(controls) + len(wires) > small:  # lightning.gpu does not cache these.
         matrix = np.ascontiguousarray(matrix, dtype=complex)
         values = list(controls.values())
@@ -74,7 +78,7 @@ def _hadamard(wire: Hashable, control: Hashable | None) -> Operator:
 
 
 def dilation(kept: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    """[[kept, −lost], [lost, kept]], over any leading axes."""
+    """The unitary dilation [[kept, −lost], [lost, kept]], over any leading axes."""
     size = kept.shape[-1]
     block = np.empty((*kept.shape[:-2], 2 * size, 2 * size), kept.dtype)
     block[..., :size, :size] = block[..., size:, size:] = kept

@@ -20,7 +20,7 @@ Wires = Sequence[Hashable]
 def gate_angles(angles: Tensor) -> Sequence[Tensor | float]:
     """The entries of a vector as gate parameters: floats, unless they carry a gradient.
 
-    Here and below, the angles may have a last axis more. The gates are broadcast over it.
+    Throughout this file, the angles may have a second axis. The gates are then broadcast over it.
     """
     return angles.unbind() if angles.requires_grad or angles.ndim > 1 else angles.tolist()
 
@@ -62,8 +62,9 @@ def multiplexer(
 
 
 def fresh_multiplexer(angles: Tensor, controls: Wires, target: Hashable) -> list[Operator]:
-    """A Y multiplexer for a target that reads 0 wherever `controls[0]` reads 1: one CNOT fewer.
+    """A Y multiplexer with one CNOT fewer, for a fresh target: one that is still in |0⟩.
 
+    It is enough that the target reads 0 wherever `controls[0]` reads 1.
     X·RY(π − θ) is RY(θ)·Z, so the gates equal a CZ from `controls[0]` and then the multiplexer.
     """
     if controls:
@@ -73,7 +74,7 @@ def fresh_multiplexer(angles: Tensor, controls: Wires, target: Hashable) -> list
 
 
 def diagonal_gates(phases: Tensor | ArrayLike, wires: Wires) -> list[Operator]:
-    """diag(exp(i·phases)), global phase included, with 2ⁿ − 2 CNOTs."""
+    """The gates of diag(exp(i·phases)), global phase included, with 2ⁿ − 2 CNOTs."""
     rest = torch.as_tensor(phases, dtype=torch.float64)
     gates = []
     for n in reversed(range(len(wires))):

@@ -1,4 +1,4 @@
-"""Real matrices of determinant +1, up to a global phase.
+"""Gates for real matrices of determinant +1, up to a global phase.
 
 Every factor of the recursion is again such a matrix, so it ends in SO(4), which the magic basis
 makes cheap.
@@ -6,6 +6,7 @@ makes cheap.
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -14,11 +15,11 @@ from scipy.linalg import block_diag, cossin, schur
 
 from qaffine_ml.synthesis.multiplexers import Wires, multiplexer
 from qaffine_ml.synthesis.shannon import shannon_sum_gates
-from qaffine_ml.synthesis.two_qubit import Pair, local_gates, magic_conjugate, magic_factors
+from qaffine_ml.synthesis.two_qubit import local_gates, magic_conjugate, magic_factors
 
 
 def orthogonal_gates(matrix: np.ndarray, wires: Wires) -> list[Operator]:
-    """A matrix in SO(2ⁿ), with `orthogonal_cnots(n)` CNOTs.
+    """The gates of a matrix in SO(2ⁿ), with `orthogonal_cnots(n)` CNOTs.
 
     From three qubits on it is (L₀ ⊕ L₁)·(a Y multiplexer)·(R₀ ⊕ R₁). Between RY(±π/2) the
     multiplexer's last CNOT is a CZ, or I ⊕ Z, and joins L₁.
@@ -54,7 +55,9 @@ def orthogonal_sum_gates(blocks: Sequence[np.ndarray], wires: Wires) -> list[Ope
         first = shannon_sum_gates(firsts, [top, rest[0]])
         second = shannon_sum_gates(seconds, [top, rest[1]])
         return magic_conjugate([*first, *second], rest)
-    after, angles, before = zip(*map(_demultiplex, blocks[:half], blocks[half:]), strict=True)
+    after, angles, before = zip(
+        *map(_demultiplex_rotations, blocks[:half], blocks[half:]), strict=True
+    )
     columns = np.arange(2 ** len(rest))
     flipped = np.hstack(after)[:, columns ^ (columns >= len(columns) // 2)]
     return [
@@ -67,16 +70,24 @@ def orthogonal_sum_gates(blocks: Sequence[np.ndarray], wires: Wires) -> list[Ope
 
 
 def orthogonal_cnots(qubits: int) -> int:
-    """0, 2 and 15 up to three qubits, then c(n) = 4·c(n − 1) + 2ⁿ + 1: 77, 341, 1429, …"""
+    """The CNOTs of `orthogonal_gates`: 0, 2, 15, 77, 341, 1429, … from one qubit on."""
     if qubits <= 3:
         return (0, 0, 2, 15)[qubits]
     return 4 * orthogonal_cnots(qubits - 1) + 2**qubits + 1
 
 
-def _cosine_sine(matrix: np.ndarray) -> tuple[Pair, np.ndarray, Pair]:
-    """matrix = (L₀ ⊕ L₁)·[[cos θ, −sin θ], [sin θ, cos θ]]·(R₀ ⊕ R₁), all of determinant +1.
+class _CosineSine(NamedTuple):
+    """The matrix (L₀ ⊕ L₁)·[[cos θ, −sin θ], [sin θ, cos θ]]·(R₀ ⊕ R₁)."""
 
-    Reflections come in pairs, and a pair moves into θ₀.
+    left: Sequence[np.ndarray]
+    angles: np.ndarray
+    right: Sequence[np.ndarray]
+
+
+def _cosine_sine(matrix: np.ndarray) -> _CosineSine:
+    """The cosine-sine decomposition of a rotation, with every L and R of determinant +1.
+
+    Determinants of −1 come in pairs, and the two signs of a pair move into θ₀.
     """
     half = len(matrix) // 2
     left, angles, right = cossin(matrix, p=half, q=half, separate=True)
@@ -86,11 +97,13 @@ def _cosine_sine(matrix: np.ndarray) -> tuple[Pair, np.ndarray, Pair]:
         right[i][0] *= right_signs[i]
     cos, sin = left_signs * right_signs[0] * [math.cos(angles[0]), math.sin(angles[0])]
     angles[0] = math.atan2(sin, cos)
-    return left, angles, right
+    return _CosineSine(left, angles, right)
 
 
-def _demultiplex(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """V, θ and W with low = V·D·W and high = V·Dᵀ·W, where D turns plane i by θᵢ.
+def _demultiplex_rotations(
+    low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """V, θ and W with low = V·D·W and high = V·Dᵀ·W, where D rotates plane i by θᵢ.
 
     V brings low·highᵀ to its real Schur form D².
     """
@@ -98,8 +111,8 @@ def _demultiplex(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndar
     after = _invariant_planes(product)
     square = after.T @ product @ after
     angles = np.array([_angle(square[i : i + 2, i : i + 2]) / 2 for i in range(0, len(low), 2)])
-    turns = [[[c, -s], [s, c]] for c, s in zip(np.cos(angles), np.sin(angles), strict=True)]
-    return after, angles, block_diag(*turns) @ after.T @ high
+    planes = [[[c, -s], [s, c]] for c, s in zip(np.cos(angles), np.sin(angles), strict=True)]
+    return after, angles, block_diag(*planes) @ after.T @ high
 
 
 def _invariant_planes(rotation: np.ndarray) -> np.ndarray:
@@ -118,5 +131,5 @@ def _invariant_planes(rotation: np.ndarray) -> np.ndarray:
 
 
 def _angle(rotation: np.ndarray) -> float:
-    """The θ of [[cos θ, −sin θ], [sin θ, cos θ]]."""
+    """The angle θ of the rotation [[cos θ, −sin θ], [sin θ, cos θ]]."""
     return math.atan2(rotation[1, 0], rotation[0, 0])

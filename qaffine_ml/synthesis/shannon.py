@@ -1,4 +1,4 @@
-"""Complex unitaries up to a global phase, by the block-ZXZ form of the Shannon decomposition.
+"""Gates for complex unitaries up to a global phase, by the block-ZXZ Shannon decomposition.
 
 The recursion is that of Krol and Al-Ars, arXiv:2403.13692. Demultiplexing, and the diagonal that
 each two-qubit block hands to the next, are from Shende, Bullock and Markov, arXiv:quant-ph/0406176.
@@ -15,22 +15,22 @@ from scipy.linalg import schur
 from qaffine_ml.synthesis.multiplexers import Wires, multiplexer
 from qaffine_ml.synthesis.two_qubit import gates_up_to_diagonal, one_qubit_gates, two_qubit_gates
 
-# Gates, and 4×4 matrices on the last two wires that are yet to become gates.
-Steps = list[Operator | np.ndarray]
+# A list of gates, and of 4×4 matrices on the last two wires that are yet to become gates.
+Draft = list[Operator | np.ndarray]
 
 
 def shannon_gates(matrix: np.ndarray, wires: Wires) -> list[Operator]:
-    """Any unitary, with `shannon_cnots(len(wires))` CNOTs."""
-    return expanded(_steps(matrix, wires), wires[-2:])
+    """The gates of any unitary, with `shannon_cnots(len(wires))` CNOTs."""
+    return finished_gates(_draft(matrix, wires), wires[-2:])
 
 
 def shannon_sum_gates(blocks: Sequence[np.ndarray], wires: Wires) -> list[Operator]:
     """The direct sum of 2ᶜ unitaries: the first c wires choose among them."""
-    return expanded(sum_steps(blocks, wires), wires[-2:])
+    return finished_gates(sum_draft(blocks, wires), wires[-2:])
 
 
 def shannon_cnots(qubits: int) -> int:
-    """(22·4ⁿ − 72·2ⁿ + 80)/48, which is 3, 19, 95, 423, … from two qubits on."""
+    """The CNOTs of `shannon_gates`: 0, 3, 19, 95, 423, … from one qubit on."""
     return (22 * 4**qubits - 72 * 2**qubits + 80) // 48 if qubits > 1 else 0
 
 
@@ -40,11 +40,11 @@ def nearest_unitary(matrix: np.ndarray) -> np.ndarray:
     return left @ right
 
 
-def _steps(matrix: np.ndarray, wires: Wires) -> Steps:
-    """Four unitaries on `wires[1:]`, between three Z multiplexers on `wires[0]`.
+def _draft(matrix: np.ndarray, wires: Wires) -> Draft:
+    """Split a unitary into four on `wires[1:]`, around three Z multiplexers on `wires[0]`.
 
-    Each outer multiplexer leaves out its inner CNOT. Moved past the RY that is a CZ, or I ⊕ Z,
-    and joins the middle factor.
+    Each outer multiplexer leaves out its inner CNOT. Once moved past the RY, that CNOT is a CZ,
+    or I ⊕ Z, and joins the middle factor.
     """
     if len(wires) < 2:
         return one_qubit_gates(matrix, wires[0]) if wires else []
@@ -56,40 +56,40 @@ def _steps(matrix: np.ndarray, wires: Wires) -> Steps:
     after_c, angles_c, before_c = _demultiplex(np.eye(len(c)), c)
     z = np.repeat([1, -1], len(b) // 2)
     return [
-        *_steps(before_c, rest),
+        *_draft(before_c, rest),
         *multiplexer("Z", angles_c, rest, top, closed=False),
         qml.RY(-math.pi / 2, [top]),
-        *sum_steps([before_a @ after_c, np.outer(z, z) * (before_a @ b @ after_c)], wires),
+        *sum_draft([before_a @ after_c, np.outer(z, z) * (before_a @ b @ after_c)], wires),
         qml.RY(math.pi / 2, [top]),
         *reversed(multiplexer("Z", angles_a, rest, top, closed=False)),
-        *_steps(after_a, rest),
+        *_draft(after_a, rest),
     ]
 
 
-def sum_steps(blocks: Sequence[np.ndarray], wires: Wires) -> Steps:
-    """A direct sum: two sums of half as many on `wires[1:]`, around a Z multiplexer."""
+def sum_draft(blocks: Sequence[np.ndarray], wires: Wires) -> Draft:
+    """Split a direct sum into two of half the size on `wires[1:]`, around a Z multiplexer."""
     if len(blocks) == 1:
-        return _steps(blocks[0], wires)
+        return _draft(blocks[0], wires)
     top, rest, half = wires[0], wires[1:], len(blocks) // 2
     after, angles, before = zip(*map(_demultiplex, blocks[:half], blocks[half:]), strict=True)
     middle = multiplexer("Z", np.concatenate(angles), rest, top)
-    return [*sum_steps(before, rest), *middle, *sum_steps(after, rest)]
+    return [*sum_draft(before, rest), *middle, *sum_draft(after, rest)]
 
 
-def expanded(steps: Steps, wires: Wires) -> list[Operator]:
+def finished_gates(draft: Draft, wires: Wires) -> list[Operator]:
     """Turn the 4×4 matrices into gates: two CNOTs each, and three for the last.
 
     Between them the two wires serve only as controls, so a diagonal passes from each to the next.
     """
-    last = max((i for i, step in enumerate(steps) if isinstance(step, np.ndarray)), default=None)
+    last = max((i for i, item in enumerate(draft) if isinstance(item, np.ndarray)), default=None)
     gates, diagonal = [], np.ones(4)
-    for i, step in enumerate(steps):
-        if not isinstance(step, np.ndarray):
-            gates.append(step)
+    for i, item in enumerate(draft):
+        if not isinstance(item, np.ndarray):
+            gates.append(item)
         elif i == last:
-            gates += two_qubit_gates(step * diagonal, wires)
+            gates += two_qubit_gates(item * diagonal, wires)
         else:
-            block, diagonal = gates_up_to_diagonal(step * diagonal, wires)
+            block, diagonal = gates_up_to_diagonal(item * diagonal, wires)
             gates += block
     return gates
 

@@ -20,8 +20,9 @@ from qaffine_ml.synthesis.multiplexers import (
 def prepare(table: Tensor, controls: Wires, wires: Wires, *, fresh: bool = True) -> list[Operator]:
     """Take |c⟩|0…0⟩ to |c⟩|table[c]⟩ for unit rows. A row of zeros counts as |0…0⟩.
 
-    Real rows take 2ᶜ(2ⁿ − 1) − n CNOTs, signs included. With `fresh=False` they take n more, and
-    a row of zeros then leaves any state as it is. The gates are broadcast over any third axis.
+    With c controls and n wires, real rows take 2ᶜ(2ⁿ − 1) − n CNOTs, signs included. `fresh` says
+    that the wires start in |0…0⟩. Without it the gates take n more CNOTs, and a row of zeros leaves
+    any state as it is. The gates are broadcast over any third axis of the table.
     """
     values = (root(squared(table)) if table.is_complex() else table).flatten(0, 1)
     gates: list[Operator] = []

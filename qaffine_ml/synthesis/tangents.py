@@ -17,17 +17,11 @@ from torch import Tensor
 
 from qaffine_ml._interfaces import Bridge, is_trainable
 from qaffine_ml._limits import check_amplitudes
-from qaffine_ml.synthesis.block import queued
 from qaffine_ml.synthesis.logic import basis_gates
 from qaffine_ml.synthesis.lowering import inverse
 from qaffine_ml.synthesis.multiplexers import Wires
-
-_PAULIS: dict[str, np.ndarray] = {
-    "I": np.eye(2),
-    "X": np.array([[0, 1], [1, 0]]),
-    "Y": np.array([[0, -1j], [1j, 0]]),
-    "Z": np.diag([1, -1]),
-}
+from qaffine_ml.synthesis.operations import queued
+from qaffine_ml.synthesis.two_qubit import PAULIS
 
 
 class Tangent(Operation):
@@ -72,7 +66,7 @@ class Tangent(Operation):
         words = ["".join(word) for word in itertools.product(*letters)]
         if not tangent.is_complex():
             words = [word for word in words if word.count("Y") % 2]
-        angles = bridge.back([_angle(word, tangent) for word in words])
+        angles = bridge.back([_pauli_angle(word, tangent) for word in words])
         with qml.QueuingManager.stop_recording():
             pairs = zip(angles, words, strict=True)
             gates = [gate for angle, word in pairs for gate in _rotation(angle, word, wires)]
@@ -122,8 +116,10 @@ def undefined(reason: str) -> str:
 
 
 def state_tangent(state: Tensor, wires: Wires, reason: str) -> Tangent:
-    """The tangent of a preparation of `state`, or of each of its rows, where only the state
-    itself has a derivative."""
+    """The tangent of a preparation of `state`, or of each of its rows.
+
+    Only the state has a derivative. The other columns of the preparation have none, for `reason`.
+    """
     check_amplitudes(state.numel() * state.shape[-1], "Differentiating this state preparation")
     ket, fixed = state[..., None], state.detach()[..., None]
 
@@ -134,6 +130,7 @@ def state_tangent(state: Tensor, wires: Wires, reason: str) -> Tangent:
 
 
 def identity_plus(change: Tensor) -> Tensor:
+    """The matrix of a tangent. It is right to first order, and refuses a second derivative."""
     matrix = torch.eye(change.shape[-1], dtype=change.dtype) + change
     on_backward(matrix, _first_order_only)
     return matrix
@@ -163,23 +160,24 @@ def _fenced(rotation: Operator) -> list[Operator]:
 
 
 def _rotation(angle: Any, word: str, wires: Wires) -> list[Operator]:
-    """exp(−i·angle·P/2). A controlled `qml.PauliRot` cannot be shifted."""
+    """The gates of exp(−i·angle·P/2). Under a control, `qml.PauliRot` would have no shift rule."""
     letters = {wire: letter for wire, letter in zip(wires, word, strict=True) if letter != "I"}
     if not letters:
         return [qml.GlobalPhase(angle / 2)]
     *others, last = letters
-    turns = basis_gates("".join(letters.values()), list(letters))
-    turns += [qml.CNOT([wire, last]) for wire in others]
-    return [*turns, *_fenced(qml.RZ(angle, [last])), *inverse(turns)]
+    basis = basis_gates("".join(letters.values()), list(letters))
+    basis += [qml.CNOT([wire, last]) for wire in others]
+    return [*basis, *_fenced(qml.RZ(angle, [last])), *inverse(basis)]
 
 
-def _angle(word: str, tangent: Tensor) -> Tensor:
-    """θ in tangent = exp(−iθP/2) ⋯, to first order."""
-    pauli = torch.from_numpy(functools.reduce(np.kron, [_PAULIS[c] for c in word]).astype(complex))
+def _pauli_angle(word: str, tangent: Tensor) -> Tensor:
+    """The angle θ of the factor exp(−iθP/2) in a tangent, to first order, for the Pauli word P."""
+    pauli = torch.from_numpy(functools.reduce(np.kron, [PAULIS[c] for c in word]).astype(complex))
     return -2 * (pauli.T * tangent).sum().imag / len(tangent)
 
 
 def on_backward(tensor: Tensor, check: Callable[[Tensor], None]) -> None:
+    """Have the backward pass call `check` on the cotangent of `tensor`."""
     if tensor.requires_grad:
         tensor.register_hook(lambda cotangent: None if cotangent is None else check(cotangent))
 
@@ -193,4 +191,5 @@ def _first_order_only(_: Tensor) -> None:
 
 
 def refuse(refusal: str) -> NoReturn:
+    """Raise the error for a gradient that does not exist."""
     raise NotImplementedError(refusal)

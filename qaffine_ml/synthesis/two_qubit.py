@@ -19,26 +19,39 @@ from scipy.optimize import brentq
 
 from qaffine_ml.synthesis.multiplexers import Wires
 
+PAULIS: dict[str, np.ndarray] = {
+    "I": np.eye(2),
+    "X": np.array([[0, 1], [1, 0]]),
+    "Y": np.array([[0, -1j], [1j, 0]]),
+    "Z": np.diag([1, -1]),
+}
 _MAGIC = np.array([[1, 0, -1j, 0], [0, 1j, 0, 1], [0, 1j, 0, -1], [1, 0, 1j, 0]]) / math.sqrt(2)
 # The diagonals of M†·XX·M, M†·YY·M and M†·ZZ·M.
 _XX, _YY, _ZZ = np.array([[1, 1, -1, -1], [-1, 1, 1, -1], [1, -1, 1, -1]])
 _NEGLIGIBLE = 1e-13
 
-Pair = tuple[np.ndarray, np.ndarray]
+# A 2×2 unitary for each of two wires.
+LocalFactors = tuple[np.ndarray, np.ndarray]
 
 
 class _Cartan(NamedTuple):
-    """(after₀ ⊗ after₁) · exp(i(xx·XX + yy·YY + zz·ZZ)) · (before₀ ⊗ before₁)."""
+    """The Cartan (KAK) decomposition of a two-qubit unitary.
 
-    before: Pair
+    The unitary is (after₀ ⊗ after₁) · exp(i(xx·XX + yy·YY + zz·ZZ)) · (before₀ ⊗ before₁).
+    """
+
+    before: LocalFactors
     xx: float
     yy: float
     zz: float
-    after: Pair
+    after: LocalFactors
 
 
 def one_qubit_gates(matrix: np.ndarray, wire: Hashable) -> list[Operator]:
-    """RZ(γ)·RY(β)·RZ(α), whose bottom row is (e^{i(γ−α)/2}·sin β/2, e^{i(γ+α)/2}·cos β/2)."""
+    """Any one-qubit unitary, as RZ(γ)·RY(β)·RZ(α).
+
+    The angles come from its bottom row, which is (e^{i(γ−α)/2}·sin β/2, e^{i(γ+α)/2}·cos β/2).
+    """
     (a, b), (c, d) = matrix.tolist()
     root = cmath.sqrt(a * d - b * c)
     difference, total = cmath.phase(c / root), cmath.phase(d / root)
@@ -61,13 +74,13 @@ def gates_up_to_diagonal(matrix: np.ndarray, wires: Wires) -> tuple[list[Operato
     arXiv:quant-ph/0406176). Should a term remain, it gets its third CNOT.
     """
     magic = _in_magic_basis(matrix)
-    twist = _twist(magic)
-    cartan = _cartan(np.exp(1j * twist * _ZZ)[:, None] * magic)
+    zz_angle = _zz_angle(magic)
+    cartan = _cartan(np.exp(1j * zz_angle * _ZZ)[:, None] * magic)
     circuit = _two_cnots if abs(cartan.yy) < _NEGLIGIBLE else _three_cnots
-    return circuit(cartan, wires), np.exp(-1j * twist * np.array([1, -1, -1, 1]))
+    return circuit(cartan, wires), np.exp(-1j * zz_angle * np.array([1, -1, -1, 1]))
 
 
-def magic_factors(rotation: np.ndarray) -> Pair:
+def magic_factors(rotation: np.ndarray) -> LocalFactors:
     """The unitaries a and b with a ⊗ b = M·rotation·M†, for a rotation in SO(4)."""
     # blocks[i, j] is a[i, j]·b, and the larger block of a row gives b accurately.
     blocks = (_MAGIC @ rotation @ _MAGIC.conj().T).reshape(2, 2, 2, 2).swapaxes(1, 2)
@@ -77,22 +90,22 @@ def magic_factors(rotation: np.ndarray) -> Pair:
 
 
 def magic_conjugate(gates: list[Operator], wires: Wires) -> list[Operator]:
-    """M†·gates·M, with two more CNOTs."""
+    """The gates of M†·gates·M, for the magic basis M. That takes two more CNOTs."""
 
-    def turns(angle: float) -> list[Operator]:
+    def rotations(angle: float) -> list[Operator]:
         return [qml.RZ(angle, wires[1:]), qml.RZ(angle, wires[:1]), qml.RY(angle, wires[:1])]
 
     cnot = qml.CNOT(wires)
-    return [*turns(math.pi / 2), cnot, *gates, cnot, *reversed(turns(-math.pi / 2))]
+    return [*rotations(math.pi / 2), cnot, *gates, cnot, *reversed(rotations(-math.pi / 2))]
 
 
-def local_gates(factors: Pair, wires: Wires) -> list[Operator]:
-    """factors[0] ⊗ factors[1]."""
+def local_gates(factors: LocalFactors, wires: Wires) -> list[Operator]:
+    """The gates of factors[0] ⊗ factors[1]."""
     return [*one_qubit_gates(factors[0], wires[0]), *one_qubit_gates(factors[1], wires[1])]
 
 
 def _two_cnots(cartan: _Cartan, wires: Wires) -> list[Operator]:
-    """A CNOT on each side turns XI into XX and IZ into ZZ."""
+    """The gates of a decomposition with no YY term. Between CNOTs, XI is XX and IZ is ZZ."""
     return [
         *local_gates(cartan.before, wires),
         qml.CNOT(wires),
@@ -104,7 +117,10 @@ def _two_cnots(cartan: _Cartan, wires: Wires) -> list[Operator]:
 
 
 def _three_cnots(cartan: _Cartan, wires: Wires) -> list[Operator]:
-    """Between two CNOTs YY is −CZ·XI·CZ, and CZ·CNOT is (S⊗S)·CNOT·(I⊗S†)."""
+    """The gates of any decomposition.
+
+    Between two CNOTs, YY is −CZ·XI·CZ. One CZ joins a CNOT: CZ·CNOT is (S⊗S)·CNOT·(I⊗S†).
+    """
     first, second = cartan.before
     return [
         *local_gates((first, np.diag([1, -1j]) @ second), wires),
@@ -161,7 +177,7 @@ def _real_eigenvectors(symmetric: np.ndarray) -> np.ndarray:
     return np.linalg.eigh((cmath.exp(-1j * direction) * symmetric).real).eigenvectors
 
 
-def _twist(magic: np.ndarray) -> float:
+def _zz_angle(magic: np.ndarray) -> float:
     """The ψ for which V = exp(iψ·ZZ)·U needs two CNOTs: a root of Im tr(V·Vᵀ).
 
     The closed form for ψ cancels to noise near the identity. As a product of sines the trace keeps
@@ -169,11 +185,11 @@ def _twist(magic: np.ndarray) -> float:
     """
     square = magic @ magic.T
 
-    def imaginary_trace(twist: float) -> float:
-        a, b, c, _ = np.angle(np.linalg.eigvals(np.exp(2j * twist * _ZZ)[:, None] * square))
+    def imaginary_trace(zz_angle: float) -> float:
+        a, b, c, _ = np.angle(np.linalg.eigvals(np.exp(2j * zz_angle * _ZZ)[:, None] * square))
         return 4 * math.sin((a + b) / 2) * math.sin((b + c) / 2) * math.sin((a + c) / 2)
 
-    # A quarter turn negates the trace, so equal signs at both ends mean that it is zero already.
+    # Adding π/2 negates the trace, so equal signs at both ends mean that it is zero already.
     if imaginary_trace(0) * imaginary_trace(math.pi / 2) >= 0:
         return 0.0
     return brentq(imaginary_trace, 0, math.pi / 2, xtol=1e-15, maxiter=200, disp=False)

@@ -1,9 +1,11 @@
 """Unitary matrices as RX, RY, RZ, CNOT and one GlobalPhase, checked before they are returned.
 
-The routes are tried from the cheapest on: `orthogonal` for real matrices of determinant +1,
+The methods are tried from the cheapest on: `orthogonal` for real matrices of determinant +1,
 `shannon` for any matrix, and last a plain cosine-sine recursion that needs no eigenvectors.
 """
 
+import cmath
+import math
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 
@@ -24,19 +26,21 @@ from qaffine_ml.synthesis.shannon import (
     shannon_gates,
     shannon_sum_gates,
 )
-from qaffine_ml.synthesis.verification import phase_and_error
+from qaffine_ml.synthesis.two_qubit import PAULIS
 
 _INPUT_TOLERANCE = 1e-4  # On the singular values: room for float32 arithmetic.
 _GATE_TOLERANCE = 2e-11
+# On how many vectors the gates are compared with the matrix.
+_PROBES = 4
 
-_Route = Callable[[], list[Operator]]
+_Method = Callable[[], list[Operator]]
 
 
 def unitary_gates(matrix: np.ndarray, wires: Wires) -> list[Operator]:
     """Gates equal to `matrix` to 1e-10, global phase included.
 
     Where the CNOTs stand depends only on the size, and on whether the matrix has a real dtype and
-    determinant +1. `cnot_bound` counts them. The exception is a route that fails its check and
+    determinant +1. `cnot_bound` counts them. The exception is a method that fails its check and
     gives way to a dearer one.
 
     Args:
@@ -47,11 +51,11 @@ def unitary_gates(matrix: np.ndarray, wires: Wires) -> list[Operator]:
         ValueError: If the matrix is far from unitary, or does not fit the wires.
     """
     wires = list(wires)
-    unitary = _as_unitary(matrix, len(wires))
-    routes: list[_Route] = [lambda: shannon_gates(unitary, wires)]
+    unitary = _checked_unitary(matrix, len(wires))
+    methods: list[_Method] = [lambda: shannon_gates(unitary, wires)]
     if is_rotation(unitary):
-        routes.insert(0, lambda: orthogonal_gates(unitary, wires))
-    return first_exact(routes, unitary, wires)
+        methods.insert(0, lambda: orthogonal_gates(unitary, wires))
+    return first_exact(methods, unitary, wires)
 
 
 def controlled_gates(matrix: np.ndarray, control: Hashable, wires: Wires) -> list[Operator]:
@@ -60,12 +64,12 @@ def controlled_gates(matrix: np.ndarray, control: Hashable, wires: Wires) -> lis
     On one to four wires that takes 2, 6, 35 and 163 CNOTs for a real matrix of determinant +1, and
     2, 9, 45 and 205 otherwise. Arguments, accuracy and errors are those of `unitary_gates`.
     """
-    unitary = _as_unitary(matrix, len(wires))
+    unitary = _checked_unitary(matrix, len(wires))
     identity, wires = np.eye(len(unitary)), [control, *wires]
-    routes: list[_Route] = [lambda: shannon_sum_gates([unitary, identity], wires)]
+    methods: list[_Method] = [lambda: shannon_sum_gates([unitary, identity], wires)]
     if is_rotation(unitary):
-        routes.insert(0, lambda: orthogonal_sum_gates([unitary, identity], wires))
-    return first_exact(routes, block_diag(unitary, identity), wires)
+        methods.insert(0, lambda: orthogonal_sum_gates([unitary, identity], wires))
+    return first_exact(methods, block_diag(unitary, identity), wires)
 
 
 def cnot_bound(qubits: int, *, real: bool) -> int:
@@ -78,7 +82,7 @@ def cnot_bound(qubits: int, *, real: bool) -> int:
     return orthogonal_cnots(qubits) if real else shannon_cnots(qubits)
 
 
-def _as_unitary(matrix: np.ndarray, qubits: int) -> np.ndarray:
+def _checked_unitary(matrix: np.ndarray, qubits: int) -> np.ndarray:
     """The nearest unitary in double precision, real if the dtype is."""
     matrix = np.asarray(matrix)
     matrix = matrix.astype(complex if np.iscomplexobj(matrix) else float)
@@ -98,21 +102,53 @@ def _as_unitary(matrix: np.ndarray, qubits: int) -> np.ndarray:
 
 
 def is_rotation(unitary: np.ndarray) -> bool:
-    """Whether the cheaper, real route applies: a real dtype and determinant +1."""
+    """Whether the cheaper, real method applies: a real dtype and determinant +1."""
     return len(unitary) > 1 and np.isrealobj(unitary) and bool(np.linalg.det(unitary) > 0)
 
 
-def first_exact(routes: list[_Route], unitary: np.ndarray, wires: Wires) -> list[Operator]:
-    """The gates of the first route that reproduces the matrix, and the phase that they lack."""
+def first_exact(methods: list[_Method], unitary: np.ndarray, wires: Wires) -> list[Operator]:
+    """The gates of the first method that reproduces the matrix, and the phase that they lack."""
     if len(set(wires)) != len(wires):
         raise ValueError(f"wires must be distinct, got {wires}.")
-    for route in [*routes, lambda: _cosine_sine_gates([unitary.astype(complex)], wires)]:
+    for method in [*methods, lambda: _cosine_sine_gates([unitary.astype(complex)], wires)]:
         with suppress(np.linalg.LinAlgError):
-            gates = route()
-            phase, error = phase_and_error(gates, unitary, wires)
+            gates = method()
+            phase, error = _phase_and_error(gates, unitary, wires)
             if error < _GATE_TOLERANCE:
                 return [*gates, qml.GlobalPhase(phase)]
     raise ArithmeticError(f"No decomposition reproduced the matrix to {_GATE_TOLERANCE:.0e}.")
+
+
+def _phase_and_error(
+    gates: list[Operator], matrix: np.ndarray, wires: Wires
+) -> tuple[float, float]:
+    """The φ that brings the gates and `GlobalPhase(φ)` closest to the matrix, and the error left.
+
+    To be quick, both are applied to only a few vectors of random phases. An entry of the difference
+    is then about the norm of a row of the error, which is at least that row's largest entry.
+    """
+    probes = np.exp(2j * math.pi * np.random.default_rng(0).random((len(matrix), _PROBES)))
+    wanted, found = matrix @ probes, _apply(gates, probes, wires)
+    phase = cmath.phase(np.vdot(wanted, found))
+    return phase, float(np.abs(cmath.exp(-1j * phase) * found - wanted).max())
+
+
+def _apply(gates: list[Operator], columns: np.ndarray, wires: Wires) -> np.ndarray:
+    """Apply rotations and CNOTs to each column, without PennyLane's overhead for each gate."""
+    position = {wire: i for i, wire in enumerate(wires)}
+    rows = np.arange(len(columns))
+    for gate in gates:
+        if isinstance(gate, qml.CNOT):
+            control, target = (len(wires) - 1 - position[wire] for wire in gate.wires)
+            columns = columns[rows ^ ((rows >> control & 1) << target)]
+        else:
+            half = gate.data[0] / 2
+            split = columns.reshape(2 ** position[gate.wires[0]], 2, -1)
+            rotated = math.cos(half) * split - 1j * math.sin(half) * (
+                PAULIS[gate.name.removeprefix("R")] @ split
+            )
+            columns = rotated.reshape(columns.shape)
+    return columns
 
 
 def _cosine_sine_gates(blocks: Sequence[np.ndarray], wires: Wires) -> list[Operator]:

@@ -1,7 +1,7 @@
 """The PennyLane template."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,11 @@ from qaffine_ml._interfaces import Bridge, is_trainable
 from qaffine_ml._limits import check_limit
 from qaffine_ml._tensors import to_numpy
 from qaffine_ml.circuits.experiment import Experiment
-from qaffine_ml.synthesis.block import queued
+from qaffine_ml.synthesis.lowering import detached, has_gradient
+from qaffine_ml.synthesis.operations import Unitary, queued
+from qaffine_ml.synthesis.tangents import Tangent, off_zero, separator
 from qaffine_ml.template.arguments import read_arguments, read_wires
 from qaffine_ml.template.definition import Definition
-from qaffine_ml.template.export import exported
 from qaffine_ml.template.gradient_checks import LossCheck, refusing_nan
 from qaffine_ml.template.singular_points import spare_ancillas
 
@@ -158,7 +159,7 @@ class Affine(Operation):
             if (rows := definition.rows(tensors)) and not any(op.batch_size for op in ops):
                 ops.append(qml.RZ(np.zeros(rows), [0]))  # The results keep their axis for the rows.
             labels = [*wires[: circuit.ancillas], *wires[-circuit.data :]]
-            ops = exported(ops, bridge, [*labels, *wires[circuit.ancillas : -circuit.data]])
+            ops = _exported(ops, bridge, [*labels, *wires[circuit.ancillas : -circuit.data]])
         return queued(ops)
 
     def label(self, decimals: Any = None, base_label: Any = None, cache: Any = None) -> str:
@@ -217,6 +218,43 @@ def _in_torch(
     """The check of the loss if one is needed, the bridge for results, and the data as tensors."""
     check, bridge = LossCheck.of(data, definition.singular_data(Bridge(data).tensors))
     return check, bridge, bridge.tensors[: len(data)]
+
+
+def _exported(ops: list[Operator], bridge: Bridge, wires: list[Hashable]) -> list[Operator]:
+    """The builder's operations in the caller's interface and on the caller's wires.
+
+    Trainable rotations get a form that PennyLane's transforms neither drop nor merge wrongly.
+    """
+    ops = list(_separated(ops))
+    distinct = {id(op): op for op in ops}
+    values = iter(bridge.back([op.data[0] for op in distinct.values() if has_gradient(op)]))
+    labels = {i: wire for i, wire in enumerate(wires) if wire != i}
+
+    def export(op: Operator) -> list[Operator]:
+        op = op.map_wires(labels) if labels else op
+        if not has_gradient(op):
+            return [detached(op)]
+        angle, value = op.data[0], next(values)
+        op = op if torch.is_tensor(value) else bind_new_parameters(op, [value])
+        return off_zero(op) if angle.ndim < 2 and (abs(angle) < 1e-6).any() else [op]
+
+    gates = {key: export(op) for key, op in distinct.items()}
+    return [gate for op in ops for gate in gates[id(op)]]
+
+
+def _separated(ops: list[Operator]) -> Iterator[Operator]:
+    """`ops`, with a `separator` wherever a trainable and a constant rotation could be merged."""
+    latest: dict[Hashable, Operator] = {}
+    for op in ops:
+        if op.wires and op.num_params == 1 and not isinstance(op, Tangent):
+            before = latest.get(op.wires[-1], op)
+            differs = has_gradient(before) != has_gradient(op)
+            if differs and (before.name == op.name or isinstance(before, Unitary)):
+                yield separator(op)
+            latest[op.wires[-1]] = op
+        elif isinstance(op, Unitary):
+            latest |= dict.fromkeys(op.wires, op)
+        yield op
 
 
 @bind_new_parameters.register(Affine)

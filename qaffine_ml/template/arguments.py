@@ -20,7 +20,13 @@ from qaffine_ml.encodings.base import Encoding, block_of, formulas_of
 from qaffine_ml.encodings.custom.operators import OperatorEncoding
 from qaffine_ml.encodings.custom.user_gates import check_unbatched
 from qaffine_ml.encodings.dense.block import DenseEncoding
-from qaffine_ml.encodings.pauli import PauliEncoding, label_order, labels_of, on_register
+from qaffine_ml.encodings.pauli import (
+    PauliEncoding,
+    is_pauli_sum,
+    label_order,
+    labels_of,
+    on_register,
+)
 
 # A and b, as the user gave them.
 GivenStep = tuple[Any, Any]
@@ -123,7 +129,7 @@ class _Registers:
         return sorted(labels, key=label_order)
 
     def of_encoding(self, labels: Sequence[Hashable], width: int) -> Sequence[Hashable]:
-        """The same for a `PauliEncoding` with these labels.
+        """The order of the data wires for a `PauliEncoding` with these labels.
 
         It keeps its own order, unless the template's wires, its operators or an earlier encoding
         have the same labels in another.
@@ -223,9 +229,11 @@ def _first_width(x: Any, pairs: list[GivenStep]) -> int:
 
 
 def _operator(a: Any, register: list[Hashable]) -> Encoding:
-    """The encoding of an operator. A sum of Paulis is encoded as a sum, unless it is a small
-    constant unitary, which needs no ancilla."""
-    if isinstance(a, Operator) and not (_has_coefficients(a) and a.pauli_rep is not None):
+    """The encoding of an operator, which is a unitary or a sum of Paulis.
+
+    A sum is encoded as a sum, unless it is a small constant unitary, which needs no ancilla.
+    """
+    if isinstance(a, Operator) and not (_has_coefficients(a) and is_pauli_sum(a)):
         check_unbatched([a])
         return OperatorEncoding(a, register)
     encoding = PauliEncoding(a)

@@ -184,7 +184,7 @@ class Definition:
         return self.amplification != "fixed-point" or self._has_closed_form
 
     def plan(self, problem: Problem) -> Final | Interleaved | None:
-        """The amplification, with the user's amplitude or else with one computed from the arrays."""
+        """The amplification, for the user's amplitude or else for one computed from the arrays."""
         if self.amplification is None:
             return None
         scale = float(problem.scale())

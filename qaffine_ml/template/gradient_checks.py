@@ -34,7 +34,7 @@ def refusing_tangent(inputs: Sequence[Tensor], wire: Hashable, refusal: str) -> 
 
 
 def refusing_nan(tensor: Tensor) -> Tensor:
-    """A view of `tensor` that raises if a device or a PennyLane template gives it a NaN gradient."""
+    """A view of `tensor` that raises if a device or a template gives it a gradient of NaN."""
 
     def guard(cotangent: Tensor) -> None:
         if cotangent.isnan().any():

@@ -22,7 +22,7 @@ from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.circuits.steps import Step
 from qaffine_ml.circuits.weighting import are_faint
 from qaffine_ml.encodings.base import EncodedBlock
-from qaffine_ml.encodings.custom.finite_differences import random_direction
+from qaffine_ml.encodings.custom.gradients import random_direction
 from qaffine_ml.encodings.custom.user_gates import UserBlock
 from qaffine_ml.encodings.dense.block import DenseBlock
 from qaffine_ml.encodings.linear.base import LinearBlock
@@ -111,7 +111,11 @@ def singular_points(
             reason = "" if stays_unitary else f"A is a multiple of a unitary ({advice})"
         elif _alpha_is_singular(block):
             reason = f"α of {block.name} has a kink, as at a zero coefficient or a tied maximum"
-        elif isinstance(used, DenseBlock) and _gives_a_zero(given, block) and used.polar()[1]:
+        elif (
+            isinstance(used, DenseBlock)
+            and _gives_a_zero(given, block)
+            and used.polar().singularity
+        ):
             # The failed branches jump there. The block's own check needs a good branch to see it.
             reason = "A has a repeated or zero singular value, and gives a zero"
         elif isinstance(block, LinearBlock) and block.has_undefined_phase:

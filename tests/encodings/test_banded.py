@@ -71,7 +71,7 @@ def test_thirty_qubits_take_few_gates():
 
 
 def by_ndimage(coefficients, offsets, shape, periodic):
-    """The matrix of a stencil. `correlate` has one mode for all axes, so the grid is padded first."""
+    """The matrix of a stencil. `correlate` has one mode, so periodic axes are padded first."""
     reach = np.abs(offsets).max()
     weights = np.zeros([2 * reach + 1] * len(shape), np.result_type(*coefficients))
     for coefficient, offset in zip(coefficients, offsets, strict=True):

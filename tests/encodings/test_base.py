@@ -91,18 +91,20 @@ def test_the_alpha_of_a_subclass_scales_its_matrix(kind):
     assert_same_function(layer(x), expected, list(layer.parameters()), tolerance=1e-7)
 
 
-@pytest.mark.parametrize(
-    ("kind", "arguments"),
-    [
-        (qa.DiagonalEncoding, ([1.0, 1.0, 1.0, 1.0],)),
-        (qa.BandedEncoding, ([0.0, 1.0, -0.5], [-1, 0, 1], 4)),
-    ],
-)
-def test_a_subclass_at_a_tie_or_a_zero(kind, arguments):
-    layer = qa.AffineLayer(4, 4, encoding=with_more_gates(kind)(*arguments), dtype=F64)
-    x = doubles(4)
-    expected = APPENDED @ parents_matrix(kind, layer) @ x + layer.bias
+def test_a_subclass_at_a_tied_maximum():
+    encoding, x = with_more_gates(qa.DiagonalEncoding)([1.0] * 4), doubles(4)
+    layer = qa.AffineLayer(4, 4, encoding=encoding, dtype=F64)
+    expected = APPENDED @ (layer.diagonal * x) + layer.bias
     assert_same_function(layer(x), expected, list(layer.parameters()), tolerance=1e-6)
+
+
+def test_a_subclass_with_a_zero_coefficient_runs_but_is_not_trained():
+    encoding, x = with_more_gates(qa.BandedEncoding)([0.0, 2.0], [1, 0], 4), doubles(4)
+    layer = qa.AffineLayer(4, 4, False, encoding=encoding, dtype=F64)
+    with torch.no_grad():
+        assert_close(layer(x), 2 * APPENDED @ x)
+    with pytest.raises(ValueError, match=r"Longer has gates.*coefficient is zero"):
+        layer(x).sum().backward()
 
 
 def test_a_subclass_that_only_fills_in_arguments_keeps_the_cheap_circuit():
@@ -143,9 +145,8 @@ def test_an_encoding_that_is_built_once_follows_its_trainable_numbers(kind):
 
 def test_arrays_written_as_lists_of_trainable_numbers_follow_them_too():
     a, c = numbers = leaves(0.5, -0.8)
-    op = qa.Affine(
-        [a, 1.0, c, 0.2], [(np.diag([1.0, 2, 3, 4]).tolist()[:3] + [[a, c, 0, a]], [c] * 4)]
-    )
+    matrix = [[1, 0, 0, 0], [0, 2, 0, 0], [0, 0, 3, 0], [a, c, 0, a]]
+    op = qa.Affine([a, 1.0, c, 0.2], [(matrix, [c] * 4)])
     step_by_hand(*numbers)
     expected = torch.stack([a + c, 2 + c, 4 * c, a * a + c + 0.2 * a + c])
     assert_same_function(amplitudes(op), expected, numbers, tolerance=1e-7)

@@ -103,7 +103,7 @@ def test_the_adjoint_of_an_encoded_sum_keeps_its_labels():
         lambda h: qml.adjoint(1j * h),
         lambda h: qml.adjoint(h**2) @ qml.X(0),
         lambda h: qml.I(0) + 0.5 * h**2,
-        lambda h: h**0 + h,
+        lambda h: sum(h**k / (k + 1) for k in range(3)),
     ],
 )
 def test_powers_and_adjoints_of_a_sum(make, wrap):
@@ -141,16 +141,16 @@ def test_a_coefficient_that_qml_dot_has_dropped_is_warned_of(words):
         lambda dt, c: qml.I(0) - dt * H,
         lambda dt, c: qml.I([0, 1]) - 0.1 * qml.Hamiltonian(c, WORDS),
         lambda dt, c: qml.I(0) - dt * H + dt**2 / 2 * H @ H,
-        lambda dt, c: qml.Z(0) + dt * qml.X(0),
-        lambda dt, c: H + dt * qml.X(0),
+        lambda dt, c: 1.0 * qml.Z(0) + dt * qml.X(0),
     ],
 )
-def test_a_term_that_never_had_a_coefficient_is_not_warned_of(make):
-    hamiltonian = make(*leaves(0.1, [0.5, -0.3, 0.2]))
+def test_a_constant_term_that_is_plainly_meant_is_not_warned_of(make):
+    values = 0.1, [0.5, -0.3, 0.2]
+    hamiltonian, constant = make(*leaves(*values)), make(*values)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         encoding = qa.PauliEncoding(hamiltonian)
-    assert_close(encoding.matrix(), qml.matrix(hamiltonian, sorted(hamiltonian.wires)))
+    assert_close(encoding.matrix(), qml.matrix(constant, sorted(constant.wires)))
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ from gate_checks import awkward, both_fields, cnots, every_rotation, generic, ma
 from scipy.linalg import block_diag
 
 from qaffine_ml.synthesis import isometries
+from qaffine_ml.synthesis.footprints import predicted_footprint
 from qaffine_ml.synthesis.isometries import Isometry
-from qaffine_ml.synthesis.outlines import outline
 from qaffine_ml.synthesis.unitaries import cnot_bound, controlled_gates, unitary_gates
 
 with_and_without_control = pytest.mark.parametrize("controlled", [False, True])
@@ -65,7 +65,7 @@ def test_gates_make_the_columns_with_the_declared_footprint(qubits, inputs, cont
 @with_and_without_control
 @pytest.mark.parametrize("qubits", range(1, 5))
 def test_unitaries_have_the_declared_footprint(qubits, controlled, real):
-    footprint = outline(qubits, qubits, real=real, controlled=controlled)
+    footprint = predicted_footprint(qubits, qubits, real=real, controlled=controlled)
     wires = range(1, qubits + 1) if controlled else range(qubits)
     gates_of = partial(controlled_gates, control=0) if controlled else unitary_gates
     identity = np.eye(2**qubits, dtype=float if real else complex)
@@ -76,7 +76,7 @@ def test_unitaries_have_the_declared_footprint(qubits, controlled, real):
 @both_fields
 def test_outlines_of_large_unitaries_follow_the_closed_formulas(real):
     for qubits in range(1, 13):
-        found = outline(qubits, qubits, real=real, controlled=False)
+        found = predicted_footprint(qubits, qubits, real=real, controlled=False)
         assert found.cnots == cnot_bound(qubits, real=real)
 
 
@@ -95,7 +95,7 @@ def test_degenerate_columns_get_the_same_cnots(qubits, inputs, controlled, real)
 
 def test_real_costs():
     sizes = [(3, 0), (4, 1), (6, 4), (8, 1)]
-    costs = [outline(*size, real=True, controlled=False).cnots for size in sizes]
+    costs = [predicted_footprint(*size, real=True, controlled=False).cnots for size in sizes]
     assert costs == [4, 25, 629, 501]
 
 

@@ -138,14 +138,14 @@ def test_bad_input_is_refused(matrix, wires, message):
 
 
 def test_a_block_that_keeps_its_yy_term_gets_a_third_cnot(monkeypatch):
-    monkeypatch.setattr(two_qubit, "_twist", lambda magic: 0.1)
+    monkeypatch.setattr(two_qubit, "_zz_angle", lambda magic: 0.1)
     matrix = generic(8, False, np.random.default_rng(0))
     gates = unitary_gates(matrix, range(3))
     assert_equals(gates, matrix)
     assert len(cnots(gates)) == cnot_bound(3, real=False) + 3
 
 
-def test_routes_that_fail_give_way_to_the_next(monkeypatch):
+def test_methods_that_fail_give_way_to_the_next(monkeypatch):
     matrix, exact = generic(8, True, np.random.default_rng(0)), unitaries.orthogonal_gates
 
     def slightly_off(matrix, wires):
@@ -163,7 +163,7 @@ def test_routes_that_fail_give_way_to_the_next(monkeypatch):
         unitary_gates(matrix, range(3))
 
 
-def test_the_last_route_is_exact_on_degenerate_matrices(monkeypatch):
+def test_the_last_method_is_exact_on_degenerate_matrices(monkeypatch):
     monkeypatch.setattr(unitaries, "shannon_gates", lambda matrix, wires: [])
     for matrix in awkward(3, False, np.random.default_rng(0)):
         assert_equals(unitary_gates(matrix, range(3)), matrix)

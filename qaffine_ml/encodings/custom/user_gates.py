@@ -20,11 +20,14 @@ from qaffine_ml.encodings.base import (
     recorded_gates,
     with_parameters,
 )
-from qaffine_ml.encodings.custom.finite_differences import gradient_is_right, random_direction
-from qaffine_ml.encodings.custom.unit_values import record_with_unit_values
-from qaffine_ml.synthesis.block import Unitary
+from qaffine_ml.encodings.custom.gradients import (
+    gradient_is_right,
+    random_direction,
+    record_with_unit_values,
+)
 from qaffine_ml.synthesis.lowering import has_gradient
 from qaffine_ml.synthesis.multiplexers import Wires
+from qaffine_ml.synthesis.operations import Unitary
 
 # On more qubits, angles with a doubtful gradient are refused without simulating what they do.
 _SIMULATED_QUBITS = 16
@@ -42,7 +45,7 @@ class CheckedBlock(EncodedBlock):
         return super().qubits if parent is None else parent.qubits
 
     def structure(self) -> dict[str, Any]:
-        """The gates may depend on the parameters, so only their class can stand for them."""
+        """See `structure_of`. The gates may vary with the values, so the class names them."""
         parent = self._parent()
         return super().structure() | {
             "class": self.name,

@@ -1,7 +1,7 @@
 """The dense block encoding: V†, a multiplexed RY on one ancilla, U."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from pennylane.operation import Operator
@@ -10,20 +10,14 @@ from torch import Tensor
 from qaffine_ml._interfaces import evaluated
 from qaffine_ml._limits import check_amplitudes
 from qaffine_ml._tensors import padded, promoted, qubits_for, to_numpy
-from qaffine_ml.blocks.block import Block
 from qaffine_ml.encodings.base import block_for, builtin_block
 from qaffine_ml.encodings.dense.derivative import Derivative
-from qaffine_ml.encodings.dense.dilated import Dilated
 from qaffine_ml.encodings.dense.elongated import elongated_block
-from qaffine_ml.encodings.dense.factors import Factored, Factors, Sides
-from qaffine_ml.encodings.dense.thin import Thin
+from qaffine_ml.encodings.dense.factors import Factors, Sides, Thin
 from qaffine_ml.encodings.linear.base import LinearBlock, LinearEncoding
-from qaffine_ml.synthesis.block import Unitary, gate_estimate
 from qaffine_ml.synthesis.matrices import matrix_op, mean_of_two, where_zero
 from qaffine_ml.synthesis.multiplexers import Wires, multiplexer
-
-# On more rows, the singular value decomposition pays: it halves the simulator's multiplications.
-_QUICK_ROWS = 64
+from qaffine_ml.synthesis.operations import Unitary, gate_estimate
 
 
 class DenseEncoding(LinearEncoding):
@@ -56,9 +50,16 @@ class DenseEncoding(LinearEncoding):
         return builtin_block(self).ancillas
 
 
+class Polar(NamedTuple):
+    """The unitary U V†, with its gradient. `singularity` says why it has none, or is empty."""
+
+    unitary: Tensor
+    singularity: str
+
+
 @block_for(DenseEncoding)
 class DenseBlock(LinearBlock):
-    """A/α = U Σ V†. A pass over the circuit may take the three factors apart, to save gates.
+    """A/α = U Σ V†. `circuits.sharing` may take the three factors apart, to save gates.
 
     Its angles come from a numerical factorisation, so they cannot be shifted for a gradient.
 
@@ -69,8 +70,6 @@ class DenseBlock(LinearBlock):
     kind = "dense"
     encoding: DenseEncoding
     adjoint_of: "DenseBlock | None" = None
-    has_angles = False  # OLD NAMES
-    most_ancillas = 1
 
     @property
     def ancillas(self) -> int:
@@ -97,31 +96,22 @@ class DenseBlock(LinearBlock):
         return self.qubits > max(5, qubits_for(min(self.shape)) + 1)
 
     @property
-    def factored(self) -> Factored:  # type: ignore[override]
+    def factored(self) -> "DenseBlock":  # type: ignore[override]  # OLD NAMES
         return self
 
     def adjoint(self) -> "DenseBlock":
         def make() -> DenseBlock:
             twin = DenseBlock(self.encoding.adjoint())
             twin.floor, twin.adjoint_of = self.floor, self
+            # A† has the factors of A, so a backward pass need not find them again.
             if "values" in self._cache:
                 twin.cached("values", self._values)
-            if "quick" in self._cache:
-                twin.cached("quick", self._cache["quick"].adjoint)
             if "svd" in self._cache:
                 left, values, right = self.svd()
                 twin.cached("svd", lambda: (right.mH, values, left.mH))
             return twin
 
         return self.cached("adjoint", make)
-
-    def quick(self, rows: int) -> Block:
-        if self.is_elongated:
-            return self
-        if rows <= _QUICK_ROWS:
-            return self.cached("quick", lambda: Dilated(self.entries))
-        self.cached("values", lambda: self.svd()[1])  # It needs the whole decomposition anyway.
-        return self
 
     def least_alpha(self) -> Tensor:
         return torch.linalg.svdvals(self.entries)[0] if self.trainable else self._values()[0]
@@ -178,12 +168,12 @@ class DenseBlock(LinearBlock):
         right, left = (Unitary.where_zero(control, m, data) for m in (factors.right, factors.left))
         return Sides([right], [left])
 
-    def polar(self) -> tuple[Tensor, str]:
-        """U V† with its gradient. The text says why it has no gradient, or is empty."""
+    def polar(self) -> Polar:
+        """U V†, the unitary factor of the polar decomposition of A."""
         if not self.trainable:
-            return torch.from_numpy(self.gate_factors().polar()), ""
+            return Polar(torch.from_numpy(self.gate_factors().polar()), "")
         derivative = self._derivative(self.gate_factors())
-        return derivative.polar(), derivative.singularity()
+        return Polar(derivative.polar(), derivative.singularity())
 
     def shared_tangent(self, ancillas: Wires, data: Wires, control: Hashable) -> Operator:
         """The tangent gate that carries the block's derivative, if U and V† take no control."""

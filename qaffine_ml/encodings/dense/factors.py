@@ -1,16 +1,19 @@
 """The singular value decomposition in the form that the circuit needs."""
 
 from collections.abc import Hashable
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import torch
 from pennylane.operation import Operator
-from torch import Tensor
 
+from qaffine_ml.synthesis.isometries import Isometry
 from qaffine_ml.synthesis.matrices import complement, dilation
 from qaffine_ml.synthesis.multiplexers import Wires
+from qaffine_ml.synthesis.operations import Unitary
 
 
 class Factors(NamedTuple):
@@ -28,7 +31,10 @@ class Factors(NamedTuple):
         return Factors(left, np.pad(self.values, (0, size - len(self.values))), right)
 
     def rotations(self) -> "Factors":
-        """Real factors of determinant 1, which take fewer CNOTs: the last value takes the signs."""
+        """The same product, with real factors made to have determinant 1, which saves CNOTs.
+
+        The last singular value takes their signs, and so may become negative.
+        """
         if np.iscomplexobj(self.left):
             return self
         signs = np.ones((2, len(self.values)))
@@ -42,7 +48,7 @@ class Factors(NamedTuple):
         return 2 * np.arccos(self.values)
 
     def polar(self) -> np.ndarray:
-        """U V†."""
+        """U V†, the unitary factor of the polar decomposition."""
         return _product(self.left, self.right)
 
     def dilation(self) -> np.ndarray:
@@ -56,47 +62,73 @@ class Factors(NamedTuple):
         return kept + lost, kept - lost
 
     def _parts(self) -> tuple[np.ndarray, np.ndarray]:
-        """What a block encoding keeps, A/α, and what it loses."""
+        """U Σ V† and U √(1 − Σ²) V†: the corners where the ancilla ends in 0 and in 1."""
         kept = _product(self.left * self.values, self.right)
         return kept, _product(self.left * complement(self.values), self.right)
 
 
 class Sides(NamedTuple):
-    """V† and U as operations. Without an ancilla, `before` holds their product."""
+    """The operations for V† and for U. Without an ancilla, `before` holds their product."""
 
     before: list[Operator]
     after: list[Operator]
 
 
-class Factored(Protocol):
-    """A block whose gates are V†, a multiplexed RY and U, which a pass may take apart."""
+@dataclass(frozen=True)
+class Thin:
+    """The factors of a matrix whose short side fits on fewer qubits than its long side.
 
-    # α is ‖A‖₂, or this if it is larger.
-    floor: float
+    Let K be the short side, rounded up to a power of two. Only the first K singular vectors of the
+    long side meet a singular value. So that side's factor is an isometry, and the other factor acts
+    on the last log₂ K wires alone.
 
-    @property
-    def entries(self) -> Tensor:
-        """A."""
+    A tall matrix is long · diag(values) · short, and a `wide` one is the adjoint of that.
+    """
 
-    @property
-    def short_qubits(self) -> int:
-        """How many of the last data wires tell the singular values apart."""
+    long: Isometry
+    values: np.ndarray
+    short: np.ndarray
+    wide: bool
 
-    def gate_factors(self) -> Factors:
-        """The factors that the gates make if U and V† take no control."""
+    @classmethod
+    def of(cls, factors: Factors, qubits: int, *, wide: bool, controlled: bool) -> "Thin":
+        """The thin form of square factors, for a matrix whose short side takes `qubits`."""
+        left, values, right = factors
+        long, short = (right.conj().T, left.conj().T) if wide else (left, right)
+        size = 2**qubits
+        long, short = long.copy(), short[:size, :size].copy()
+        # With determinant 1, a real factor takes fewer CNOTs, and a factor of size 1 no gate.
+        sign = np.linalg.slogdet(short).sign
+        short[-1] /= sign
+        long[:, size - 1] *= sign
+        return cls(Isometry.of(long, qubits, controlled=controlled), values[:size], short, wide)
+
+    @cached_property
+    def factors(self) -> Factors:
+        """The square factors that the gates make, on all data wires.
+
+        A tall block's input leaves the other wires at 0, so its multiplexer ignores them and the
+        values repeat. A wide block must flag whatever V† leaves there.
+        """
+        long = self.long.matrix
+        copies = len(long) // len(self.short)
+        short = np.kron(np.eye(copies), self.short)
+        if not self.wide:
+            return Factors(long, np.tile(self.values, copies), short)
+        values = np.pad(self.values, (0, len(long) - len(self.values)))
+        return Factors(short.conj().T, values, long.conj().T)
 
     def sides(self, data: Wires, control: Hashable | None) -> Sides:
-        """What stands around the multiplexer."""
-
-    def polar(self) -> tuple[Tensor, str]:
-        """U V† with its gradient, and why it has none, if so."""
-
-    def shared_tangent(self, ancillas: Wires, data: Wires, control: Hashable) -> Operator:
-        """The derivative of the block if U and V† take no control."""
+        """The operations for V† and U. A short side of one entry needs none."""
+        low = data[len(data) - (len(self.short) - 1).bit_length() :]
+        long = Unitary.where_zero(control, self.long, data)
+        matrix = self.short.conj().T if self.wide else self.short
+        short: list[Operator] = [Unitary.where_zero(control, matrix, low)] if low else []
+        return Sides([long.adjoint()], short) if self.wide else Sides(short, [long])
 
 
 def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """NumPy is quicker on small matrices. On large ones, its threads would fight torch's."""
+    """first @ second. NumPy is quicker if they are small, and otherwise slows torch's threads."""
     if len(first) <= 32:
         return first @ second
     return (torch.from_numpy(first) @ torch.from_numpy(second)).numpy()

@@ -18,8 +18,9 @@ from qaffine_ml.encodings.base import (
     overrides_circuit,
     with_parameters,
 )
-from qaffine_ml.synthesis.block import queued
 from qaffine_ml.synthesis.multiplexers import Wires
+from qaffine_ml.synthesis.operations import queued
+from qaffine_ml.synthesis.tangents import Tangent
 
 
 class LinearEncoding(Encoding):
@@ -41,6 +42,13 @@ class LinearEncoding(Encoding):
         with qml.QueuingManager.stop_recording():
             block = builtin_block(with_parameters(self, values))
             ops = block.unflagged(ancilla_wires[:ancillas], data_wires, None)
+        is_singular = any(isinstance(op, Tangent) and op.hyperparameters["refusal"] for op in ops)
+        if is_singular and overrides_circuit(self):
+            raise ValueError(
+                f"{type(self).__name__} has gates or an alpha of its own, so it is trained through "
+                "its gate angles. They have no derivative where a coefficient is zero. Start from "
+                "small values that are not zero, or leave that term out."
+            )
         return queued(ops)
 
     def adjoint(self) -> Encoding:
@@ -64,7 +72,6 @@ class LinearBlock(EncodedBlock):
     """
 
     floor = 0.0
-    linear = True  # OLD NAMES
 
     @property
     def entries(self) -> Tensor:

@@ -29,7 +29,7 @@ from qaffine_ml.synthesis.tangents import guarded_tangent
 # A weight this small changes no value that counts, yet its root still carries a gradient.
 _TINY_WEIGHT = 1e-13
 # Closer than this to a point without a derivative, the angles lose too many digits.
-_MARGIN = 1e-6
+_SINGULAR_WITHIN = 1e-6
 # On a wider index, a simulator is quicker with the gates of a preparation than with its matrix.
 _MATRIX_WIRES = 8
 
@@ -126,9 +126,9 @@ class CombinationBlock(LinearBlock):
         if not self.trainable:
             return ""
         sizes = self.entries.detach().abs()
-        if sizes.min() <= _MARGIN * self.alpha:
+        if sizes.min() <= _SINGULAR_WITHIN * self.alpha:
             return f"a coefficient of {self.name} is zero or nearly so"
-        if abs(sizes.sum() - self.floor) < _MARGIN * self.floor:
+        if abs(sizes.sum() - self.floor) < _SINGULAR_WITHIN * self.floor:
             return f"the coefficients of {self.name} have Σ|c| = {self.floor:g} exactly"
         return ""
 

@@ -77,9 +77,9 @@ class Affine(Operation):
         amplitude: float | Sequence[float] | None = None,
     ) -> None:
         labels = read_wires(wires)
-        vector, parsed = read_arguments(x, steps, labels)
+        arguments = read_arguments(x, steps, labels)
         with QueuingManager.stop_recording():
-            definition, data = Definition.split(vector, parsed, weighting, amplification, amplitude)
+            definition, data = Definition.split(arguments, weighting, amplification, amplitude)
             circuit = definition.constant
         # Wires that fit a general A go on fitting when it happens to be unitary.
         spare = sum(map(spare_ancillas, definition.problem.blocks))

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -10,13 +10,14 @@ import torch
 from pennylane.operation import Operator
 from pennylane.pauli import PauliSentence, PauliWord
 from pennylane.wires import Wires
+from torch import Tensor
 
 from qaffine_ml._checks import check_finite
 from qaffine_ml._interfaces import computed, evaluated, is_trainable, product, tracked
-from qaffine_ml._tensors import as_tensor, qubits_for
+from qaffine_ml._tensors import as_tensor, precise, qubits_for
 from qaffine_ml.blocks.block import Block
 from qaffine_ml.circuits.steps import Step
-from qaffine_ml.encodings.base import Encoding, block_of, formulas_of
+from qaffine_ml.encodings.base import Encoding, block_of, formulas_of, with_parameters
 from qaffine_ml.encodings.custom.operators import OperatorEncoding
 from qaffine_ml.encodings.custom.user_gates import check_unbatched
 from qaffine_ml.encodings.dense.block import DenseEncoding
@@ -46,12 +47,24 @@ def read_wires(wires: Any) -> list[Hashable] | None:
     return Wires([plain(label) for label in Wires(plain(wires))]).tolist()
 
 
-def read_arguments(x: Any, steps: Any, wires: Sequence[Hashable] | None) -> tuple[Any, list[Step]]:
-    """x as a vector or as rows of vectors, and the steps.
+class Arguments(NamedTuple):
+    """The arguments of `Affine` at their present values, as tensors without gradients.
 
-    If x is an operator, it becomes a first step, and x is the vector that holds only its factor.
-    Trainable values stay in their own interface, and a `Formula` stays unevaluated.
+    Attributes:
+        x: A vector, or rows of vectors. If the user gave an operator, that is the first of the
+            steps, and x holds only its factor.
+        steps: The steps.
+        given: For each tensor in x and the steps, the value that the user gave for it. That is in
+            the user's own interface if it is trainable, and may be a `Formula`.
     """
+
+    x: Tensor
+    steps: list[Step]
+    given: dict[Tensor, Any]
+
+
+def read_arguments(x: Any, steps: Any, wires: Sequence[Hashable] | None) -> Arguments:
+    """Check and read the x, the steps and the wires that a user gave to `Affine`."""
     pairs = _pairs(steps)
     for item in (x, *(item for pair in pairs for item in pair)):
         if isinstance(item, Operator):
@@ -61,9 +74,18 @@ def read_arguments(x: Any, steps: Any, wires: Sequence[Hashable] | None) -> tupl
         return _read(x, _with_arrays(pairs), wires)
 
 
-def _read(
-    x: Any, pairs: list[GivenStep], wires: Sequence[Hashable] | None
-) -> tuple[Any, list[Step]]:
+def _read(x: Any, pairs: list[GivenStep], wires: Sequence[Hashable] | None) -> Arguments:
+    given: dict[Tensor, Any] = {}
+
+    def constant(value: Any) -> Tensor:
+        tensor = precise(as_tensor("An input", evaluated(value)).detach())
+        given[tensor] = value
+        return tensor
+
+    def constant_block(encoding: Encoding) -> Block:
+        values = {name: constant(value) for name, value in formulas_of(encoding).items()}
+        return block_of(with_parameters(encoding, values))
+
     widths = [_first_width(x, pairs)]
     for a, _ in pairs:
         widths.append(widths[-1] if _has_wires(a) else a.shape[0])
@@ -75,15 +97,17 @@ def _read(
     if isinstance(x, Operator):
         register = registers.of(width)
         x, preparation = _prepared("x", x, register, batch=True)
-        steps += [] if preparation is None else [Step(preparation)]
+        steps += [] if preparation is None else [Step(constant_block(preparation))]
         width = 2 ** len(register)
 
     # What several steps share is read once, and so synthesised once.
     blocks: dict[tuple[int, int], Block] = {}
-    biases: dict[tuple[int, int], tuple[Any, Block | None]] = {}
+    biases: dict[tuple[int, int], tuple[Tensor, Block | None]] = {}
     for i, (a, b) in enumerate(pairs):
         if (id(a), width) not in blocks:
-            blocks[id(a), width] = _block(f"A of steps[{i}]", a, width, registers)
+            blocks[id(a), width] = constant_block(
+                _encoding(f"A of steps[{i}]", a, width, registers)
+            )
         block = blocks[id(a), width]
         if block.shape[1] != width:
             raise ValueError(
@@ -91,10 +115,14 @@ def _read(
                 f"{width} entries. A needs as many columns."
             )
         width = block.shape[0]
-        if (id(b), width) not in biases:
-            biases[id(b), width] = _bias(f"b of steps[{i}]", b, block, registers)
-        steps.append(Step(block, *biases[id(b), width]))
-    return x, steps
+        if b is not None and (id(b), width) not in biases:
+            bias, source = _bias(f"b of steps[{i}]", b, block, registers)
+            biases[id(b), width] = (
+                constant(bias),
+                None if source is None else constant_block(source),
+            )
+        steps.append(Step(block) if b is None else Step(block, *biases[id(b), width]))
+    return Arguments(constant(x), steps, given)
 
 
 class _Registers:
@@ -148,18 +176,15 @@ class _Registers:
         return list(self._wires or ())[-qubits:]
 
 
-def _block(name: str, a: Any, width: int, registers: _Registers) -> Block:
-    """The block of A, which acts on a vector of `width` entries."""
+def _encoding(name: str, a: Any, width: int, registers: _Registers) -> Encoding:
+    """The encoding of A, which acts on a vector of `width` entries."""
     if _has_wires(a):
         a = _operator(a, registers.of(width))
     elif isinstance(a, PauliEncoding):
         a = on_register(a, registers.of_encoding(labels_of(a), width))
-    block = block_of(a)
-    for key, value in block.parameters.items():
+    for key, value in a.parameters.items():
         check_finite(f"Parameter {key!r} in {name}", as_tensor(key, value))
-    # This block only carries the user's values to `Definition`, which must see their formulas.
-    block.parameters = dict(formulas_of(a))
-    return block
+    return a
 
 
 def _pairs(steps: Any) -> list[GivenStep]:
@@ -254,10 +279,8 @@ def _has_coefficients(operator: Operator) -> bool:
     return isinstance(operator, qml.ops.Sum | qml.ops.SProd)
 
 
-def _bias(name: str, b: Any, block: Block, registers: _Registers) -> tuple[Any, Block | None]:
+def _bias(name: str, b: Any, block: Block, registers: _Registers) -> tuple[Any, Encoding | None]:
     """The vector b, or its factor and the circuit that prepares its direction."""
-    if b is None:
-        return None, None
     source, rows = None, block.shape[0]
     if isinstance(b, Operator):
         b, source = _prepared(name, b, registers.of(rows))
@@ -272,10 +295,10 @@ def _bias(name: str, b: Any, block: Block, registers: _Registers) -> tuple[Any, 
 
 def _prepared(
     name: str, operator: Operator, register: list[Hashable], *, batch: bool = False
-) -> tuple[Any, Block | None]:
-    """An operator factor · preparation, as a vector that holds the factor and a block.
+) -> tuple[Any, Encoding | None]:
+    """An operator factor · preparation, as a vector that holds the factor, and an encoding.
 
-    A small `qml.StatePrep` is returned as its whole vector, with no block.
+    A small `qml.StatePrep` is returned as its whole vector, with no encoding.
     """
     factors, preparation = _factored(operator)
     if any(qml.math.ndim(factor) for factor in factors):
@@ -287,8 +310,8 @@ def _prepared(
         # Our loading is cheaper and has a finite gradient.
         vector = computed(_state_vector, preparation.data[0], preparation.wires, Wires(register))
         return _array(name, computed(product, vector, *factors), 1, batch=batch), None
-    block = block_of(OperatorEncoding(preparation, register, prepares=True))
-    return _array(name, computed(product, torch.ones(1).double(), *factors), 1), block
+    encoding = OperatorEncoding(preparation, register, prepares=True)
+    return _array(name, computed(product, torch.ones(1).double(), *factors), 1), encoding
 
 
 @qml.QueuingManager.stop_recording()

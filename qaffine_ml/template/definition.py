@@ -14,7 +14,7 @@ from torch import Tensor
 
 from qaffine_ml._checks import check_choice
 from qaffine_ml._interfaces import Formula, evaluated, is_trainable, leaves_of, with_leaves
-from qaffine_ml._tensors import as_tensor, norm, precise, to_numpy
+from qaffine_ml._tensors import norm, precise, to_numpy
 from qaffine_ml.blocks.block import Block
 from qaffine_ml.circuits.amplification import AMPLIFICATIONS, Final, check_nonzero
 from qaffine_ml.circuits.builder import build, build_broadcast
@@ -22,10 +22,10 @@ from qaffine_ml.circuits.circuit import Circuit, Stage
 from qaffine_ml.circuits.forms import gate_stages
 from qaffine_ml.circuits.interleaved import Interleaved
 from qaffine_ml.circuits.problem import WEIGHTINGS, Problem
-from qaffine_ml.circuits.steps import Step, tensors_of, with_tensors
+from qaffine_ml.circuits.steps import tensors_of, with_tensors
 from qaffine_ml.encodings.base import EncodedBlock, Encoding
 from qaffine_ml.encodings.linear.base import LinearBlock
-from qaffine_ml.template.arguments import read_amplitudes
+from qaffine_ml.template.arguments import Arguments, read_amplitudes
 from qaffine_ml.template.gradient_checks import refusing_tangent
 from qaffine_ml.template.singular_points import (
     batched_parameters,
@@ -69,14 +69,15 @@ class Definition:
 
     @classmethod
     def split(
-        cls, x: Any, steps: list[Step], weighting: str, amplification: str | None, amplitude: Any
+        cls, arguments: Arguments, weighting: str, amplification: str | None, amplitude: Any
     ) -> tuple["Definition", list[Any]]:
         """The definition and the data of a template with these arguments."""
         check_choice("weighting", weighting, WEIGHTINGS)
         check_choice("amplification", amplification, AMPLIFICATIONS)
-        values = [x, *tensors_of(steps)]
-        tensors = [precise(as_tensor("An input", evaluated(value)).detach()) for value in values]
-        batched = _batched_slots(tensors[0], steps[0].block)
+        x, steps, given = arguments
+        tensors = [x, *tensors_of(steps)]
+        values = [given[tensor] for tensor in tensors]
+        batched = _batched_slots(x, steps[0].block)
         if batched and amplification is not None:
             raise ValueError(
                 "Affine cannot amplify a batch, since each row needs its own rounds. Make an "

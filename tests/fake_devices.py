@@ -9,9 +9,8 @@ from pennylane.devices.modifiers import simulator_tracking
 from pennylane.exceptions import DeviceError
 from scipy.sparse.csgraph import connected_components
 
-from qaffine_ml.devices.base import DONE, DeviceLimits, Size, Ticket
+from qaffine_ml.devices.base import DONE, DeviceLimits, Size, Ticket, provider
 from qaffine_ml.devices.gates.device import GateDevice
-from qaffine_ml.devices.opening import provider
 
 
 @simulator_tracking

@@ -2,23 +2,22 @@
 
 import copy
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from torch import Tensor
 
 from qaffine_ml._checks import check_choice, check_count
 from qaffine_ml.circuits.experiment import Experiment
-from qaffine_ml.devices.base import Device, Options
+from qaffine_ml.devices.base import Device, Options, Transform
 from qaffine_ml.devices.batch import Batch
-from qaffine_ml.devices.gates.tapes import Transform
 from qaffine_ml.devices.jobs.budget import Bill, Budget, charge, no_times
 from qaffine_ml.devices.jobs.dispatch import send
 from qaffine_ml.devices.jobs.progress import Progress
 from qaffine_ml.devices.jobs.seeds import SeedStream
 from qaffine_ml.devices.jobs.splitting import repeats
 from qaffine_ml.devices.journal.file import Journal
-from qaffine_ml.devices.opening import open_device
+from qaffine_ml.devices.opening import Disconnected, open_device, reopen_device
 from qaffine_ml.devices.simulators.emulator import Emulator
 from qaffine_ml.devices.simulators.statevector import Simulator
 
@@ -26,7 +25,10 @@ T = TypeVar("T")
 
 
 class Backend:
-    """See `qaffine_ml.set_backend` for the arguments."""
+    """A device, and how a user wants it used. `qaffine_ml.set_backend` describes the arguments."""
+
+    # Set only on the copy with which `measure` reads replies of other shots than were asked for.
+    _returned_shots: int | None = None
 
     def __init__(
         self,
@@ -97,12 +99,22 @@ class Backend:
             repeats(self.device, experiment.shots)
             self.device.check_qubits(experiment.circuit(0).qubits)
 
-    def run(self, batch: Batch[T]) -> T:
-        """Send a batch of experiments, and read the replies."""
+    def run(self, batch: Batch[T], at_shots: Callable[[int], Batch[T]] | None = None) -> T:
+        """Send a batch of experiments, and read the replies. `send` describes `at_shots`."""
         if not batch.items:
             return batch.read([])
         with Progress(self.device.name, self.progress) as progress:
-            return send(self.device, batch, self._next_seed, self.budget, progress)
+            return send(self.device, batch, self._next_seed, self.budget, progress, at_shots)
+
+    def measure(self, make: Callable[["Backend"], Batch[T]]) -> T:
+        """Run the batch `make(self)`, with error bars for the shots that really come back."""
+
+        def at_shots(shots: int) -> Batch[T]:
+            twin = copy.copy(self)
+            twin._returned_shots = shots  # noqa: SLF001
+            return make(twin)
+
+        return self.run(make(self), at_shots)
 
     def expectations(self, experiments: Sequence[Experiment], method: str) -> list[Tensor]:
         """Run `Device.expectations`."""
@@ -116,8 +128,8 @@ class Backend:
     def share(self, circuits: int, *, spent: int = 0) -> int | None:
         """The shots that each circuit really runs, when a row's shots are shared among this many
         circuits after `spent` have gone. A device's limits and its rounding are taken in."""
-        if self.shots is None:
-            return None
+        if self.shots is None or self._returned_shots is not None:
+            return self._returned_shots
         if self.shots - spent < circuits:
             raise ValueError(
                 f"shots is the total for a row, which here is split {circuits} ways; "
@@ -131,6 +143,44 @@ class Backend:
         twin = copy.copy(self)
         twin.shots, twin.mitigation = shots, mitigation
         return twin
+
+    def saved(self) -> dict[str, Any]:
+        """What a pickled model holds of its backend. The keys are a stored format.
+
+        A device object or a transform may hold credentials, so neither is saved. `left_out` names
+        what is missing. A stock state-vector simulator is saved as its name.
+        """
+        device, options = self.device, self.device.options
+        if isinstance(device, Disconnected):
+            left_out = device.left_out
+        elif not device.by_name and not (isinstance(device, Simulator) and not options.transforms):
+            left_out = f"its device {device.name}"
+        else:
+            left_out = "its transforms" if options.transforms else ""
+        return {
+            "name": device.name,
+            "left_out": left_out,
+            "shots": self.shots,
+            "mitigation": self.mitigation,
+            "seed": options.seed,
+            "seed_state": self._seeds.state,
+            "budget": self.budget,
+            "pack": options.pack,
+            "journal": None if options.journal is None else str(options.journal.path),
+            "progress": self.progress,
+        }
+
+    @classmethod
+    def from_saved(cls, saved: Mapping[str, Any]) -> "Backend":
+        """The backend that `saved` describes. If its device cannot be had, only a call raises."""
+        journal = None if saved["journal"] is None else Journal(saved["journal"])
+        options = Options(pack=saved["pack"], journal=journal, seed=saved["seed"])
+        backend = cls.__new__(cls)
+        backend.device = reopen_device(saved["name"], options, saved["left_out"])
+        backend.shots, backend.mitigation = saved["shots"], saved["mitigation"]
+        backend.budget, backend.progress = saved["budget"], saved["progress"]
+        backend._seeds = SeedStream(saved["seed"], saved["seed_state"])  # noqa: SLF001
+        return backend
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Backend":
         """A copy of a model has its own copy of a seed, and draws on the same budget."""

@@ -1,18 +1,20 @@
 """The contract of a device: what it accepts, its limits, submit and fetch."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+from pennylane.tape import QuantumScript
 from torch import Tensor
 
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.batch import Batch
-from qaffine_ml.devices.gates.tapes import Transform
 from qaffine_ml.devices.journal.file import Journal
 
+Transform = Callable[[QuantumScript], tuple[Sequence[QuantumScript], Callable[[Any], Any]]]
 # Each call gives a new seed, or `None` where the device is to keep to its own.
 Seeds = Callable[[], int | None]
 
@@ -95,6 +97,9 @@ class Device(ABC):
         own_shots: The shots that it takes if it is given none.
         seedable: Whether it can use a seed of ours.
         own_seed: Whether it keeps to a seed of its own unless the user gives us one.
+        simulated: Whether its jobs run in this process. If not, other threads may run while its
+            `submit`, `state`, `fetch` and `recover` do, so these may make PennyLane operators
+            only inside `without_queuing`.
         runs_circuits: False for the emulator alone.
         takes_sampler_options: Whether it has a use for them.
         methods: PennyLane's methods that `expectations` can use, best first.
@@ -107,12 +112,13 @@ class Device(ABC):
     own_shots: int | None = None
     seedable = False
     own_seed = False
+    simulated = False
     runs_circuits = True
     takes_sampler_options = False
     methods: tuple[str, ...] = ()
 
     def __init__(self, source: Any, options: Options) -> None:
-        self.options = options
+        self.options, self.by_name = options, isinstance(source, str)
 
     @classmethod
     @abstractmethod
@@ -150,7 +156,11 @@ class Device(ABC):
 
     def never_sent(self, error: Exception) -> bool:
         """Whether this error of `submit` came before the job left the machine, so it is free."""
-        return False
+        return self.simulated or getattr(error, "never_sent", False)
+
+    def returned_shots(self, circuit: Any, result: Any) -> int | None:
+        """How many shots the result of this circuit holds, if it shows that."""
+        return None
 
     def executed_shots(self, shots: int) -> int:
         """The shots that a circuit really runs when `shots` are asked for.
@@ -191,6 +201,14 @@ class Device(ABC):
         process: strings, numbers and arrays, in any lists or dicts. A journal keeps its hash."""
         raise NotImplementedError
 
+    def identity(self) -> Any:
+        """What else decides all results, such as a simulator's noise, in the form of `fingerprint`.
+
+        Journals have not always held it. So if a journal has a circuit without it, that result may
+        be another device's: the user is warned, and the circuit is sent again.
+        """
+        return None
+
     def remember(self, key: str, make: Callable[[], Any]) -> Any:
         """The JSON value that `make` gave the first run on this journal, or without one gives now.
         It is for what shapes the circuits and changes by itself, such as a chip's error data."""
@@ -216,9 +234,6 @@ class Device(ABC):
                 f"{self.limits.qubits}. Give the device more wires, or make the layer smaller."
             )
 
-    def check_access(self) -> None:  # noqa: B027
-        """Raise if `submit` is bound to fail, as without a key. The budget is charged after it."""
-
     def expectations(self, experiments: Sequence[Experiment], method: str) -> Batch[list[Tensor]]:
         """For experiments of one trainable variant: a batch whose `read` runs it, and gives
         Σ scale² · ⟨Z⟩ of the probe over the rows of each, with its gradient by one of `methods`."""
@@ -227,3 +242,23 @@ class Device(ABC):
     def __deepcopy__(self, memo: dict[int, Any]) -> "Device":
         """A copy of a model talks to the same device."""
         return self
+
+
+Kind = TypeVar("Kind", bound=type[Device])
+PROVIDERS: list[type[Device]] = []
+
+
+def provider(kind: Kind) -> Kind:
+    """Register a kind of device. Each `backend` goes to the first kind that `claims` it."""
+    PROVIDERS.append(kind)
+    return kind
+
+
+@contextmanager
+def before_sending() -> Iterator[None]:
+    """Mark the part of a `submit` that only prepares the job. An error in it costs nothing."""
+    try:
+        yield
+    except Exception as error:
+        vars(error)["never_sent"] = True
+        raise

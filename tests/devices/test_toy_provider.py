@@ -7,9 +7,8 @@ import torch
 from helpers import doubles
 
 import qaffine_ml as qa
-from qaffine_ml.devices.base import DeviceLimits, Ticket
+from qaffine_ml.devices.base import DeviceLimits, Ticket, provider
 from qaffine_ml.devices.gates.device import GateDevice
-from qaffine_ml.devices.opening import provider
 
 
 @provider

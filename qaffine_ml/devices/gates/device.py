@@ -2,7 +2,7 @@
 
 from abc import ABC
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from itertools import chain, islice
 from typing import Any
 
@@ -21,7 +21,7 @@ from qaffine_ml.devices.base import Device, Size
 from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.gates import packing
 from qaffine_ml.devices.gates.packing import Pack
-from qaffine_ml.devices.gates.replies import read_frequencies
+from qaffine_ml.devices.gates.replies import count_shots, read_frequencies
 from qaffine_ml.devices.gates.tapes import describe, make_tape, transformed
 from qaffine_ml.devices.jobs.progress import counted
 from qaffine_ml.devices.jobs.splitting import most_gates
@@ -31,7 +31,7 @@ Circuits = Sequence[Circuit] | Sequence[Pack]
 
 
 class GateDevice(Device, ABC):
-    """`submit` gets PennyLane tapes. A result may be probabilities, counts or samples."""
+    """A device whose `submit` gets PennyLane tapes, and gives probabilities, counts or samples."""
 
     @property
     def packs(self) -> bool:
@@ -44,6 +44,8 @@ class GateDevice(Device, ABC):
 
     def accept(self, experiments: Sequence[Experiment]) -> Batch[list[Tensor]]:
         shots = experiments[0].shots
+        if self.options.journal is not None:  # The user may have changed the device by now.
+            self._machine_key = key_of(self.machine())
         if self.packs:
             packs = packing.packed(experiments, self.room(), most_gates(self, shots))
             circuits = [circuit for pack in packs for circuit in pack.circuits]
@@ -103,21 +105,20 @@ class GateDevice(Device, ABC):
     def size(self, circuit: QuantumScript) -> Size:
         return Size(gates=len(circuit.operations))
 
+    def returned_shots(self, circuit: Any, result: Any) -> int | None:
+        return count_shots(result) if isinstance(circuit, QuantumScript) else None
+
     def fingerprint(self, circuit: QuantumScript) -> Any:
         return [self._machine_key, describe(circuit)]
 
     def machine(self) -> Any:
-        """What tells it from others of its name, for `fingerprint`. No credentials."""
+        """What tells this device from others of its name, for `fingerprint`. No credentials."""
         return None
 
     def check(self, problem: Problem) -> None:
         if problem.gated:
             self.check_qubits(least_qubits(problem))
         check_gates(problem)
-
-    @cached_property
-    def _machine_key(self) -> str:
-        return key_of(self.machine())
 
 
 def _unpacked(circuits: Circuits, kind: Callable[..., Any], results: Sequence[Any]) -> list[Any]:

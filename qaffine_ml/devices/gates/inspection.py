@@ -24,7 +24,7 @@ STATE_VECTORS = (
 
 
 def device_name(source: Any) -> str:
-    """That of a PennyLane device or of its name, and empty for anything else."""
+    """The name of a PennyLane device that is given as an object or by name, or else empty."""
     if isinstance(source, str):
         return source
     if isinstance(source, qml.devices.Device | qml.devices.LegacyDevice):
@@ -34,7 +34,7 @@ def device_name(source: Any) -> str:
 
 def innermost(device: Any) -> Any:
     """A device without the wrappers of device transforms and of the legacy interface."""
-    return _layers(device)[-1]
+    return device_layers(device)[-1]
 
 
 def has_own_execute(device: Any, package: str) -> bool:
@@ -45,12 +45,12 @@ def has_own_execute(device: Any, package: str) -> bool:
     return device is not None and any(
         not type(layer).__module__.startswith(("pennylane.", f"{package}."))
         or not {"execute", "batch_execute"}.isdisjoint(vars(layer))
-        for layer in _layers(device)
+        for layer in device_layers(device)
     )
 
 
 def runs_one_by_one(device: Any) -> bool:
-    """Whether it leaves a batch to PennyLane's loop, where a failure loses the earlier results."""
+    """Whether a device leaves a batch to PennyLane's loop, where a failure loses all results."""
     batch = getattr(type(device), "batch_execute", None)
     return batch is not None and batch.__module__.startswith("pennylane.")
 
@@ -78,16 +78,16 @@ def methods_of(name: str) -> tuple[str, ...]:
 
 
 def reseeded(simulator: Any, seed: int) -> Any:
-    """A new one like it, since a simulator takes its seed only when it is made."""
+    """A new simulator like this one, since a simulator takes its seed only when it is made."""
     precision = {"c_dtype": simulator.c_dtype} if hasattr(simulator, "c_dtype") else {}
     twin = qml.device(device_name(simulator), wires=simulator.wires, seed=seed, **precision)
     twin.tracker = simulator.tracker
     return twin
 
 
-def _layers(device: Any) -> list[Any]:
-    """A device, and those inside it."""
+def device_layers(device: Any) -> list[Any]:
+    """A device, and the devices that it wraps, from the outside in."""
     for inner in ("original_device", "target_device"):
         if hasattr(device, inner):
-            return [device, *_layers(getattr(device, inner))]
+            return [device, *device_layers(getattr(device, inner))]
     return [device]

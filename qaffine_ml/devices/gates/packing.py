@@ -16,7 +16,7 @@ from qaffine_ml.devices.gates.replies import one_each, read_histogram
 
 @dataclass
 class Pack:
-    """Circuits, and the first wire of each."""
+    """Circuits that run side by side as one, and the first wire of each."""
 
     circuits: list[Circuit] = field(default_factory=list)
     starts: list[int] = field(default_factory=list)
@@ -57,42 +57,42 @@ class Pack:
 
 
 def groups(experiment: Experiment, room: int) -> int:
-    """See `Device.groups`. `room` is the number of wires."""
-    seated = experiment.like or experiment
-    return _groups(seated.circuits(), room)
+    """On how many groups of wires an experiment runs, when a pack may fill `room` wires."""
+    calibrated = experiment.like or experiment
+    return _groups(calibrated.circuits(), room)
 
 
 def packed(
     experiments: Sequence[Experiment], room: int, most_gates: int | None = None
 ) -> list[Pack]:
-    """The circuits of the experiments, in order. Gates are made only to keep to `most_gates`."""
+    """Pack the circuits of the experiments, in order. Gates are made only to count them."""
     circuits = {experiment: experiment.circuits() for experiment in experiments}
     packs, gates = [Pack()], 0
     for experiment in experiments:
-        seats = _seats(experiment, circuits, room)
-        for circuit, seat in zip(circuits[experiment], seats, strict=True):
+        starts = _fixed_starts(experiment, circuits, room)
+        for circuit, fixed in zip(circuits[experiment], starts, strict=True):
             size = 0 if most_gates is None else len(as_gates(circuit))
             free = packs[-1].qubits
-            start = free if seat is None else seat
+            start = free if fixed is None else fixed
             fits = free <= start <= room - circuit.qubits
             if free and not (fits and (most_gates is None or gates + size <= most_gates)):
                 packs.append(Pack())
-                start, gates = seat or 0, 0
+                start, gates = fixed or 0, 0
             packs[-1].circuits.append(circuit)
             packs[-1].starts.append(start)
             gates += size
     return packs
 
 
-def _seats(
+def _fixed_starts(
     experiment: Experiment, circuits: dict[Experiment, list[Circuit]], room: int
 ) -> Sequence[int | None]:
     """The first wire of each circuit, where a calibration fixes it. Others take the next free."""
-    seated = experiment.like or experiment
-    known = [other for other in circuits if other.like is seated]
+    calibrated = experiment.like or experiment
+    known = [other for other in circuits if other.like is calibrated]
     if not known:
         return [None] * len(experiment)
-    own = circuits.get(seated) or seated.circuits()
+    own = circuits.get(calibrated) or calibrated.circuits()
     count = _groups(own, room)
     width = max(c.qubits for part in (own, *map(circuits.__getitem__, known)) for c in part)
     return [row % count * width for row in range(len(experiment))]

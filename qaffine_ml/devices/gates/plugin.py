@@ -2,11 +2,14 @@
 
 import difflib
 import math
+import threading
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from importlib.metadata import entry_points
 from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
 
 import pennylane as qml
 from pennylane.exceptions import DeviceError
@@ -16,10 +19,11 @@ from qaffine_ml._limits import BYTES_PER_AMPLITUDE, check_amplitudes, limits
 from qaffine_ml.circuits.builder import least_qubits
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem
-from qaffine_ml.devices.base import DeviceLimits, Options, Seeds, Ticket
+from qaffine_ml.devices.base import DeviceLimits, Options, Seeds, Ticket, before_sending
 from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.gates.device import Circuits, GateDevice
 from qaffine_ml.devices.gates.expectations import expectations
+from qaffine_ml.devices.gates.identity import settings_of
 from qaffine_ml.devices.gates.inspection import (
     device_name,
     has_own_execute,
@@ -27,6 +31,7 @@ from qaffine_ml.devices.gates.inspection import (
     runs_one_by_one,
 )
 from qaffine_ml.devices.gates.packing import Pack
+from qaffine_ml.devices.gates.replies import as_asked
 from qaffine_ml.devices.gates.tapes import width_of
 from qaffine_ml.devices.jobs.progress import advance, is_watched
 
@@ -39,6 +44,15 @@ _COUNTABLE = 62
 _PACKED_AMPLITUDES = 2**20
 # A local simulator that someone watches gets its job in about this many parts.
 _PARTS = 50
+_LEGACY_LOCKS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+
+
+def exclusive_use(device: Any) -> AbstractContextManager[Any]:
+    """A legacy device keeps the state of a job in itself, so threads that share one take turns."""
+    inner = innermost(device)
+    if not isinstance(inner, qml.devices.LegacyDevice):
+        return nullcontext()
+    return _LEGACY_LOCKS.setdefault(inner, threading.RLock())
 
 
 def retries_warning(name: str, retries: int) -> str:
@@ -54,14 +68,13 @@ class Plugin(GateDevice):
     Attributes:
         package: What to install for its names.
         seed_argument: The keyword that seeds it when it is opened by name.
-        simulated: Whether it holds its state in this process.
-        amplitudes_a_qubit: By what factor that state grows with each qubit.
+        amplitudes_a_qubit: By what factor a simulator's state grows with each qubit.
     """
 
     package = ""
     seed_argument: ClassVar[str] = ""
-    simulated = False
     amplitudes_a_qubit = 2
+    _first_strings: dict[str, str] | None = None
 
     def __init__(self, source: Any, options: Options) -> None:
         super().__init__(source, options)
@@ -106,12 +119,18 @@ class Plugin(GateDevice):
     def preprocessed(self, device: Any, tapes: Batch[Any]) -> Batch[Any]:
         """The tapes as the device itself wants them."""
         pipeline, _ = device.preprocess()
-        return Batch(*pipeline(tapes.items)).then(tapes.read)
+        batch = Batch(*pipeline(tapes.items)).then(tapes.read)
+        if not self.rewrites:
+            return batch
+        # Transforms compute with the results, so they must get the kind that they asked for.
+        return Batch(batch.items, lambda got: batch.read(list(map(as_asked, batch.items, got))))
 
     def submit(self, circuits: Sequence[Any], shots: int | None, seeds: Seeds) -> Ticket:
-        device = self.open(width_of(circuits), None if shots is None else seeds())
+        with before_sending():
+            device = self.open(width_of(circuits), None if shots is None else seeds())
         if not (is_watched() and self._may_run_in_parts(device)):
-            return Ticket(None, self.execute(device, circuits))
+            with exclusive_use(device):
+                return Ticket(None, self.execute(device, circuits))
         results: list[Any] = []
         size = math.ceil(len(circuits) / _PARTS)
         for start in range(0, len(circuits), size):
@@ -141,11 +160,21 @@ class Plugin(GateDevice):
         return room
 
     def machine(self) -> Any:
-        """Its class, and the backend that most plugins keep as an attribute."""
+        """The device's class, and the backend that most plugins keep as an attribute."""
         device = innermost(self.open(1, None))
         backend = getattr(device, "backend", None)
         backend = getattr(backend, "name", backend)
         return [type(device).__name__, backend if isinstance(backend, str) else None]
+
+    def identity(self) -> Any:
+        """Strings count as they were at the first batch, since a plugin may keep its last request
+        in one. Other settings count as they are now."""
+        if self.given is None:
+            return {}
+        settings = settings_of(self.given)
+        if self._first_strings is None:
+            self._first_strings = {k: v for k, v in settings.items() if isinstance(v, str)}
+        return {k: v for k, v in settings.items() if not isinstance(v, str)} | self._first_strings
 
     def expectations(self, experiments: Sequence[Experiment], method: str) -> Batch[list[Tensor]]:
         return expectations(self, [experiment.circuits() for experiment in experiments], method)
@@ -184,11 +213,11 @@ class Plugin(GateDevice):
             ) from error
 
     def arguments(self) -> dict[str, Any]:
-        """For `qml.device`, when it is opened by name."""
+        """More arguments for `qml.device`, when the device is opened by name."""
         return {}
 
     def warn(self, message: str) -> None:
-        """From `__init__`, at the user's call of `set_backend`."""
+        """Warn from `__init__`, and point at the user's call of `set_backend`."""
         warnings.warn(message, stacklevel=6)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -202,12 +231,12 @@ class Plugin(GateDevice):
         return state
 
     def _may_run_in_parts(self, device: Any) -> bool:
-        """Whether that changes neither the shots that are drawn nor what a tracker counts."""
+        """Whether cutting up a job changes neither the shots drawn nor what a tracker counts."""
         stock = self.name in _ALWAYS_THERE and not has_own_execute(device, "pennylane_lightning")
         return stock and not device.tracker.active
 
     def _measurements(self, circuits: Circuits) -> list[Any]:
-        """Those that would do, best first. Plugins differ in which they take."""
+        """The measurements that would do, best first. Plugins differ in which they take."""
         widest = max(len(circuit.measured) for circuit in circuits)
         sparse = [qml.counts, qml.sample] if widest <= _COUNTABLE else [qml.sample]
         packs = [circuit for circuit in circuits if isinstance(circuit, Pack)]

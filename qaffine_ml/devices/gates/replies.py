@@ -1,18 +1,87 @@
-"""Make sense of what a device sends back."""
+"""Read what a device sends back: amplitudes, probabilities, counts or samples."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pennylane as qml
 import torch
+from pennylane.tape import QuantumScript
 from torch import Tensor
 
 from qaffine_ml.circuits.circuit import Circuit
-from qaffine_ml.devices.gates.histogram import Histogram
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """The strings of bits that a circuit gave, and how often. It does not grow as 2^wires.
+
+    Attributes:
+        bits: Shape (outcomes, wires). An outcome may be listed several times.
+        weights: One for each outcome.
+        wires: The label of each column.
+    """
+
+    bits: np.ndarray
+    weights: np.ndarray
+    wires: Sequence[Hashable]
+
+    @classmethod
+    def of_samples(cls, samples: np.ndarray, wires: Sequence[Hashable]) -> "Histogram":
+        return cls(samples, np.ones(len(samples), dtype=int), wires)
+
+    @classmethod
+    def of_counts(cls, counts: Mapping[str, float], wires: Sequence[Hashable]) -> "Histogram":
+        """Make one from counts of strings that have one bit for each wire."""
+        characters = np.frombuffer("".join(counts).encode(), dtype=np.uint8)
+        bits = characters.reshape(len(counts), len(wires)) - ord("0")
+        return cls(bits, np.array(list(counts.values())), wires)
+
+    def counts(self, wires: Sequence[Hashable]) -> dict[str, Any]:
+        """The weight of each string of bits on these wires."""
+        characters = np.ascontiguousarray(self._on(wires) + ord("0"), dtype=np.uint8)
+        strings, which = np.unique(characters.view(f"S{len(wires)}").ravel(), return_inverse=True)
+        sums = np.bincount(which, self.weights).astype(self.weights.dtype)
+        return dict(zip(strings.astype(str).tolist(), sums.tolist(), strict=True))
+
+    def probabilities(self, wires: Sequence[Hashable]) -> np.ndarray:
+        """The frequency of every outcome on these wires."""
+        states = self._on(wires) @ 2 ** np.arange(len(wires))[::-1]
+        return np.bincount(states, self.weights, 2 ** len(wires)) / self.weights.sum()
+
+    def answer(self, tape: QuantumScript) -> Any:
+        """What a PennyLane device would return for the tape; no counts if there were no shots.
+
+        Probabilities would hide that other shots came back than the tape asked for. In that case
+        counts take their place.
+        """
+        if not self.weights.sum() > 0:
+            return {}
+        are_counts = self.weights.dtype.kind == "i"
+        asked_for = not are_counts or self.weights.sum() == tape.shots.total_shots
+        answers = tuple(
+            self._measure(m) if asked_for or not _is_probabilities(m) else self.counts(m.wires)
+            for m in tape.measurements
+        )
+        return answers if len(answers) > 1 else answers[0]
+
+    def _measure(self, measurement: Any) -> Any:
+        wires = measurement.wires.labels or self.wires
+        if isinstance(measurement, qml.measurements.ProbabilityMP):
+            return self.probabilities(wires)
+        if isinstance(measurement, qml.measurements.CountsMP) and measurement.obs is None:
+            return self.counts(wires)
+        samples = np.repeat(self._on(wires), np.rint(self.weights).astype(int), axis=0)
+        return measurement.process_samples(samples, qml.wires.Wires(wires))
+
+    def _on(self, wires: Sequence[Hashable]) -> np.ndarray:
+        return self.bits[:, [self.wires.index(wire) for wire in wires]].astype(int)
 
 
 def read_amplitudes(state: Any, circuit: Circuit) -> np.ndarray:
-    """Those of the circuit's outcomes, of shape (probe values, rows, width).
+    """The amplitudes of the circuit's outcomes, of shape (probe values, rows, width).
 
     A device's spare wires come last, and stay in 0.
     """
@@ -47,7 +116,7 @@ def read_frequencies(reply: Any, circuit: Circuit) -> Tensor:
 
 
 def read_histogram(reply: Any, wires: Sequence[Hashable]) -> Histogram:
-    """From counts or samples of these wires."""
+    """The histogram of a reply that holds counts or samples of these wires."""
     size = len(wires)
     reply = _unwrapped(reply)
     if isinstance(reply, Mapping):
@@ -56,6 +125,27 @@ def read_histogram(reply: Any, wires: Sequence[Hashable]) -> Histogram:
             raise unusable(f"counts of strings that are not {size} bits")
         return Histogram.of_counts(counts, wires)
     return _sampled(np.asarray(reply), wires)
+
+
+def count_shots(reply: Any) -> int | None:
+    """The shots in a reply that holds counts or samples. Probabilities do not show theirs."""
+    if isinstance(reply, Mapping):
+        total = sum(reply.values())
+        are_counts = isinstance(total, Integral) or 2 <= total < np.inf
+        return round(total) if are_counts else None
+    if isinstance(reply, np.ndarray):
+        return len(reply) if reply.ndim == 2 and reply.dtype.kind in "biu" else None
+    if isinstance(reply, list | tuple):  # It has a part for each measurement.
+        return min(filter(None, map(count_shots, reply)), default=None)
+    return None
+
+
+def as_asked(tape: QuantumScript, reply: Any) -> Any:
+    """A reply with probabilities wherever the tape asked for them and got counts."""
+    if len(tape.measurements) > 1:
+        parts = one_each(reply, len(tape.measurements))
+        return tuple(map(_as_asked, tape.measurements, parts))
+    return _as_asked(tape.measurements[0], reply)
 
 
 def one_each(reply: Any, measurements: int) -> Sequence[Any]:
@@ -72,6 +162,16 @@ def unusable(what: str) -> RuntimeError:
     return RuntimeError(
         f"The device returned {what}. Check the job with the provider; it was not sent again."
     )
+
+
+def _is_probabilities(measurement: Any) -> bool:
+    return isinstance(measurement, qml.measurements.ProbabilityMP) and bool(measurement.wires)
+
+
+def _as_asked(measurement: Any, reply: Any) -> Any:
+    if not (_is_probabilities(measurement) and isinstance(reply, Mapping) and reply):
+        return reply
+    return read_histogram(reply, measurement.wires).probabilities(measurement.wires)
 
 
 def _unwrapped(reply: Any) -> Any:

@@ -1,6 +1,6 @@
 """PennyLane tapes, and the user's transforms of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from numbers import Number
 from typing import Any
 
@@ -10,9 +10,8 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from scipy import sparse
 
+from qaffine_ml.devices.base import Transform as Transform
 from qaffine_ml.devices.batch import Batch, gather
-
-Transform = Callable[[QuantumScript], tuple[Sequence[QuantumScript], Callable[[Any], Any]]]
 
 
 def make_tape(

@@ -2,6 +2,9 @@
 
 import math
 import threading
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -88,8 +91,11 @@ class Budget:
             f"in {self.jobs_spent} jobs{spent})"
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A budget that an earlier release pickled has no seconds."""
+        """A budget that an earlier release pickled lacks some of the attributes."""
         vars(self).update(vars(Budget()) | state)
 
 
@@ -120,43 +126,73 @@ def charge(budget: Budget, bill: Bill) -> None:
     """Take a bill from the budget, or refuse it. No other thread comes between the two."""
     with _LOCK:
         check(budget, bill)
-        _add(budget, bill, 1)
+        _add(budget, bill)
 
 
-def refund(budget: Budget, bill: Bill) -> None:
-    """Give back what was charged for jobs that were not sent."""
-    with _LOCK:
-        _add(budget, bill, -1)
+class Charges:
+    """What one batch takes from a budget, job by job. Without a budget, nothing is kept."""
 
+    def __init__(self, budget: Budget | None, shots: int | None, timing: Timing | None) -> None:
+        self._budget, self._shots, self._timing = budget or Budget(), shots, timing
+        self.counts_seconds = timing is not None
+        self.caps_jobs = self._budget.seconds is not None
+        self._unsent: deque[Bill] = deque()
+        self._started = Bill()
 
-def seconds_cap(budget: Budget, job: Bill, unsent: Bill) -> float:
-    """The most seconds that the next job of a batch may take, under a budget of seconds.
+    def check(self, circuits: int, jobs: int) -> None:
+        """Refuse a batch that the budget cannot pay for."""
+        check(self._budget, bill_of(circuits, self._shots, jobs, self._timing))
 
-    The `unsent` jobs, of which `job` is the first, have been charged already. The job is refused
-    if earlier ones took so much longer than their estimates that its own no longer fits.
-    """
-    assert budget.seconds is not None
-    left = budget.seconds - budget.seconds_spent + (unsent.seconds or 0)
-    if (job.seconds or 0) > left + _ROUNDING:
-        raise BudgetExceededError(
-            f"Earlier jobs took longer than estimated. The next one needs an estimated "
-            f"{job.seconds:,.2f} seconds, but {max(left, 0):,.2f} of the budget's "
-            f"{budget.seconds:,.2f} are left, so it was not sent. Raise budget.seconds."
-        )
-    return left
+    @contextmanager
+    def for_jobs(self, sizes: Sequence[int]) -> Iterator[None]:
+        """Charge jobs of so many circuits at once, so that no other thread can stop the batch half
+        way. The jobs that have not been sent at the end are refunded."""
+        self._unsent = deque(bill_of(size, self._shots, 1, self._timing) for size in sizes)
+        charge(self._budget, sum(self._unsent, Bill()))
+        try:
+            yield
+        finally:
+            _add(self._budget, sum(self._unsent, Bill()), sign=-1)
 
+    def start_job(self) -> float | None:
+        """Count the next job as sent. Under a budget of seconds, return the most that it may take.
 
-def note_estimate(budget: Budget, job_id: str, seconds: float) -> None:
-    """Remember what a job was charged, so that `settle` can replace it."""
-    budget._seconds_by_job[job_id] = seconds  # noqa: SLF001
+        The job is refused if earlier ones took so long that its own estimate no longer fits.
+        """
+        budget, cap = self._budget, None
+        if budget.seconds is not None:
+            set_aside = [bill.seconds or 0 for bill in self._unsent]
+            cap = budget.seconds - budget.seconds_spent + sum(set_aside)
+            if set_aside[0] > cap + _ROUNDING:
+                raise BudgetExceededError(
+                    "Earlier jobs took longer than estimated. The next one needs an estimated "
+                    f"{set_aside[0]:,.2f} seconds, but {max(cap, 0):,.2f} of the budget's "
+                    f"{budget.seconds:,.2f} are left, so it was not sent. Raise budget.seconds."
+                )
+        self._started = self._unsent.popleft()
+        return cap
 
+    def job_never_sent(self) -> None:
+        self._unsent.appendleft(self._started)
 
-def settle(budget: Budget, job_id: str, usage: float) -> None:
-    """Count the usage that the provider reports for a job, in place of any earlier figure."""
-    with _LOCK:
-        charged = budget._seconds_by_job.get(job_id, 0)  # noqa: SLF001
-        _add(budget, Bill(seconds=usage - charged), 1)
-        note_estimate(budget, job_id, usage)
+    def job_sent(self, job_id: str | None) -> None:
+        if job_id is not None and self._started.seconds is not None:
+            self._seconds_by_job[job_id] = self._started.seconds
+
+    def settle(self, job_id: str, usage: float) -> None:
+        """Count the seconds that the provider reports for a job, in place of its estimate."""
+        _add(self._budget, Bill(seconds=usage - self._seconds_by_job.get(job_id, 0)))
+        self._seconds_by_job[job_id] = usage
+
+    def add_excess(self, returned: Sequence[int]) -> None:
+        """Count the shots that a device ran beyond those asked for, from each circuit's total."""
+        if excess := sum(max(shots - (self._shots or 0), 0) for shots in returned):
+            _add(self._budget, Bill(shots=excess))
+
+    @property
+    def _seconds_by_job(self) -> dict[str, float]:
+        """What each job has been charged. It outlives the batch, which may be interrupted."""
+        return self._budget._seconds_by_job  # noqa: SLF001
 
 
 def no_times(device: str) -> ValueError:
@@ -166,12 +202,13 @@ def no_times(device: str) -> ValueError:
     )
 
 
-def _add(budget: Budget, bill: Bill, sign: int) -> None:
-    budget.circuits_spent += sign * bill.circuits
-    budget.shots_spent += sign * bill.shots
-    budget.jobs_spent += sign * bill.jobs
-    # Rounded to nanoseconds, so that a refund leaves no remainder.
-    budget.seconds_spent = round(budget.seconds_spent + sign * (bill.seconds or 0), 9) + 0.0
+def _add(budget: Budget, bill: Bill, sign: int = 1) -> None:
+    with _LOCK:
+        budget.circuits_spent += sign * bill.circuits
+        budget.shots_spent += sign * bill.shots
+        budget.jobs_spent += sign * bill.jobs
+        # Rounded to nanoseconds, so that a refund leaves no remainder.
+        budget.seconds_spent = abs(round(budget.seconds_spent + sign * (bill.seconds or 0), 9))
 
 
 def _check_seconds(seconds: Any) -> float:

@@ -1,8 +1,8 @@
-"""The one way out to a device, and the price of taking it."""
+"""`send` is the one way to a device, and `price` says what it would cost."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -11,48 +11,57 @@ from torch import Tensor
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.devices.base import Device, Seeds
 from qaffine_ml.devices.batch import Batch, gather
-from qaffine_ml.devices.jobs.budget import Bill, Budget, bill_of
+from qaffine_ml.devices.jobs.budget import Bill, Budget, Charges, bill_of
 from qaffine_ml.devices.jobs.progress import Progress
-from qaffine_ml.devices.jobs.runner import Delivery
-from qaffine_ml.devices.jobs.seeds import process, seeds_of_job
-from qaffine_ml.devices.jobs.splitting import repeats, split, weighs_circuits
-from qaffine_ml.devices.journal.page import Page
+from qaffine_ml.devices.jobs.runner import JobRunner
+from qaffine_ml.devices.jobs.seeds import process_marks
+from qaffine_ml.devices.jobs.splitting import has_size_limits, repeats, split
+from qaffine_ml.devices.journal.entries import BatchEntries
 
 T = TypeVar("T")
 
+# A result that holds less than this share of its shots draws a warning.
+_ENOUGH_SHOTS = 0.9
+
 
 def send(
-    device: Device, batch: Batch[T], seeds: Seeds, budget: Budget | None, progress: Progress
+    device: Device,
+    batch: Batch[T],
+    seeds: Seeds,
+    budget: Budget | None,
+    progress: Progress,
+    at_shots: Callable[[int], Batch[T]] | None = None,
 ) -> T:
-    """Run a batch of experiments, and read the replies. They all have the same shots, since some
-    providers give a whole job those of its first circuit."""
+    """Run a batch of experiments, and read the replies.
+
+    The experiments all have the same shots, since some providers take one number for a whole job.
+    If the device returns another number, `at_shots` makes the same batch for that number, and that
+    batch reads the replies. A batch without error bars does not need it.
+    """
     times, shots = repeats(device, batch.items[0].shots)
     circuits = _accepted(device, batch.items, times, shots)
-    page = None
-    if (journal := device.options.journal) is not None:
-        page = Page(journal, device, circuits.items, shots, [device.options.seed, *process()])
-    timing = None if budget is None else device.timing(batch.items)
-    delivery = Delivery(device, circuits.items, shots, page, progress, budget, timing)
+    charges = Charges(budget, shots, None if budget is None else device.timing(batch.items))
+    entries = _journal_entries(device, batch.items, circuits.items, shots)
+    runner = JobRunner(device, circuits.items, shots, entries, charges, progress)
     try:
-        jobs = delivery.plan()
-        if device.runs_circuits:
-            # One draw, however many jobs go out: a replay leaves the random state as a run would.
-            delivery.run(jobs, partial(seeds_of_job, None if shots is None else seeds()))
-        else:
-            delivery.run(jobs, lambda _: seeds)
-        return batch.read(circuits.read(delivery.results))
+        runner.run(seeds)
+        fewest = min(runner.returned_shots(range(len(circuits.items))), default=None)
+        if shots and fewest and fewest != shots:
+            _warn_of_lost_shots(device, fewest, shots)
+            batch = batch if at_shots is None else at_shots(times * fewest)
+        return batch.read(circuits.read(runner.results))
     except BaseException as error:
-        delivery.explain(error)
+        runner.explain(error)
         raise
 
 
 def price(device: Device, experiments: Sequence[Experiment]) -> Bill:
-    """What `send` would take without a journal. It refuses what the limits would."""
+    """What `send` would take without a journal. It refuses what the device's limits would."""
     if not experiments:
         return Bill()
     times, shots = repeats(device, experiments[0].shots)
     circuits: Sequence[Any]
-    if weighs_circuits(device):
+    if has_size_limits(device):
         circuits = _accepted(device, experiments, times, shots).items
     else:
         circuits = range(device.count(experiments) * times)
@@ -64,7 +73,7 @@ def _accepted(
     device: Device, experiments: Sequence[Experiment], times: int, shots: int | None
 ) -> Batch[list[Tensor]]:
     """The device's circuits, that many times over with these shots. Their replies are averaged."""
-    if times == 1:
+    if times == 1 and shots == experiments[0].shots:
         return device.accept(experiments)
     fewer: dict[Experiment | None, Experiment] = {}
     for experiment in sorted(experiments, key=lambda experiment: experiment.like is not None):
@@ -75,3 +84,25 @@ def _accepted(
 
 def _averaged(runs: Sequence[Sequence[Tensor]]) -> list[Tensor]:
     return [torch.stack(replies).mean(0) for replies in zip(*runs, strict=True)]
+
+
+def _warn_of_lost_shots(device: Device, fewest: int, asked: int) -> None:
+    if fewest < _ENOUGH_SHOTS * asked:
+        warnings.warn(
+            f"{device.name} returned only {fewest:,} of the {asked:,} shots of a circuit. The "
+            "results are used, and all error bars of this batch are those of that many shots.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
+def _journal_entries(
+    device: Device, experiments: Sequence[Experiment], circuits: Sequence[Any], shots: int | None
+) -> BatchEntries | None:
+    if (journal := device.options.journal) is None:
+        return None
+    stream = [device.options.seed, *process_marks()]
+    described = [[device.name, shots, stream, device.fingerprint(c)] for c in circuits]
+    is_calibrated = any(experiment.like is not None for experiment in experiments)
+    calibrated_jobs = len(split(device, circuits, shots)) if is_calibrated else None
+    return BatchEntries(journal, device.name, shots, described, device.identity(), calibrated_jobs)

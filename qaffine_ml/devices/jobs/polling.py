@@ -1,4 +1,4 @@
-"""Wait for a job. Asking is free, so a question that fails is asked again."""
+"""Wait for a job. A question to a provider is free, so one that fails is asked again."""
 
 from collections.abc import Callable
 from time import sleep
@@ -14,8 +14,8 @@ _BACK_OFF = (1, 2, 4, 8, 16, 32, 60, 60, 60, 60)
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 10.0
 
 
-def patiently(device: Device, ask: Callable[..., T], *arguments: Any) -> T:
-    """Call `ask`, and again after each error that the device says will pass."""
+def with_retries(device: Device, ask: Callable[..., T], *arguments: Any) -> T:
+    """Call `ask`, and call it again after each error that the device takes to be temporary."""
     for pause in _BACK_OFF:
         try:
             return ask(*arguments)
@@ -27,9 +27,9 @@ def patiently(device: Device, ask: Callable[..., T], *arguments: Any) -> T:
 
 
 def wait(device: Device, ticket: Ticket, progress: Progress) -> str:
-    """The state in which a job ends."""
+    """Poll a job until it ends, and return the state in which it did."""
     pause = _FIRST_PAUSE
-    while (state := patiently(device, device.state, ticket)) not in (DONE, FAILED):
+    while (state := with_retries(device, device.state, ticket)) not in (DONE, FAILED):
         progress.status = f"{state}, job {ticket.id}"
         sleep(pause)
         pause = min(1.5 * pause, _LONGEST_PAUSE)

@@ -23,18 +23,20 @@ _watcher: threading.Thread | None = None
 
 
 class Progress:
-    """Use it as a context. `setting` is that of `set_backend`.
+    """The progress of one batch, used as a context. `setting` is `set_backend`'s `progress`.
 
     Attributes:
         total: How many circuits the batch has, once that is known.
         done: How many of them have been made, and later how many have been answered.
         status: What it is waiting for.
+        thread: The thread that runs the batch.
     """
 
     def __init__(self, name: str, setting: bool | None) -> None:
         self.total: int | None = None
         self.done = 0
         self.status = "making circuits"
+        self.thread = threading.get_ident()
         self._name, self._setting = name, setting
         self._bar: Any = None
 
@@ -66,23 +68,27 @@ class Progress:
 
 
 def is_watched() -> bool:
-    """Whether the batch that is running may get a bar."""
-    return bool(_watched)
+    """Whether the batch that this thread is running may get a bar."""
+    return bool(_of_this_thread())
 
 
 def advance(circuits: int) -> None:
     """For a device that works in this process: so many more circuits of its job are done."""
-    for progress in _watched.copy():
+    for progress in _of_this_thread():
         progress.done += circuits
 
 
 def counted(circuits: Sequence[T]) -> Iterator[T]:
-    """Circuits that are slow to make, with the bar following."""
-    for progress in _watched.copy():
+    """Iterate over circuits that are slow to make, and move the bar with each."""
+    for progress in _of_this_thread():
         progress.total, progress.done = len(circuits), 0
     for circuit in circuits:
         yield circuit
         advance(1)
+
+
+def _of_this_thread() -> list[Progress]:
+    return [progress for progress in _watched.copy() if progress.thread == threading.get_ident()]
 
 
 def _has_audience() -> bool:

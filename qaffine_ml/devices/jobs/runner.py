@@ -1,37 +1,33 @@
-"""One batch of circuits on its way: as jobs to the device, and as results back."""
+"""Send the circuits of one batch as jobs, and collect their results."""
 
 import warnings
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
-from qaffine_ml.devices.base import FAILED, Device, Seeds, Ticket, Timing
-from qaffine_ml.devices.jobs.budget import (
-    Bill,
-    Budget,
-    bill_of,
-    charge,
-    check,
-    note_estimate,
-    refund,
-    seconds_cap,
-    settle,
-)
-from qaffine_ml.devices.jobs.polling import patiently, wait
+from qaffine_ml._queuing import unlocked
+from qaffine_ml.devices.base import FAILED, Device, Seeds, Ticket
+from qaffine_ml.devices.jobs.budget import Charges
+from qaffine_ml.devices.jobs.polling import wait, with_retries
 from qaffine_ml.devices.jobs.progress import Progress
+from qaffine_ml.devices.jobs.seeds import seeds_of_job
 from qaffine_ml.devices.jobs.splitting import split
-from qaffine_ml.devices.journal.page import Page
+from qaffine_ml.devices.journal.entries import BatchEntries
 
 
 class _Job(NamedTuple):
-    places: Sequence[int]
+    """A job that has been sent, and the indices of its circuits in the batch."""
+
+    indices: Sequence[int]
     ticket: Ticket
 
 
-class Delivery:
-    """No job is sent twice, and no result is dropped because another job failed.
+class JobRunner:
+    """Runs one batch: it replays what a journal has, and sends the rest as jobs.
+
+    No job is sent twice, and no result is dropped because another job failed.
 
     Attributes:
         results: One for each circuit, or `None` while it has not come.
@@ -42,62 +38,46 @@ class Delivery:
         device: Device,
         circuits: Sequence[Any],
         shots: int | None,
-        page: Page | None,
+        entries: BatchEntries | None,
+        charges: Charges,
         progress: Progress,
-        budget: Budget | None,
-        timing: Timing | None,
     ) -> None:
-        self._budget, self._timing = budget or Budget(), timing
-        self._unsent: deque[Bill] = deque()
         self.results: list[Any] = [None] * len(circuits)
         self._device, self._circuits, self._shots = device, circuits, shots
-        self._page, self._progress = page, progress
+        self._entries, self._charges, self._progress = entries, charges, progress
         self._queue: deque[_Job] = deque()
         self._job_id: str | None = None
         self._arrived = 0
         progress.total, progress.done, progress.status = len(circuits), 0, "running"
 
-    def plan(self) -> list[Sequence[int]]:
-        """The circuits of each job that has to be sent, once the journal has given what it can.
-        It refuses what the limits or the budget would stop half way."""
-        missing: Sequence[int] = range(len(self._circuits))
-        circuits = self._circuits
-        if self._page is not None:
-            self._replay(self._page)
-            missing = [place for place in missing if self.results[place] is None]
-            circuits = [circuits[place] for place in missing]
-        jobs = [missing[part] for part in split(self._device, circuits, self._shots)]
-        check(self._budget, self._bill(missing, len(jobs)))
-        if jobs:
-            self._device.check_access()
-        return jobs
-
-    def run(self, jobs: Sequence[Sequence[int]], seeds: Callable[[int], Seeds]) -> None:
-        """`seeds` gives those of a job, from the place of its first circuit."""
-        self._unsent = deque(self._bill(places, 1) for places in jobs)
-        # The whole batch is charged at once, so that no other thread can stop it half way.
-        charge(self._budget, sum(self._unsent, Bill()))
-        # Under a budget of seconds, a job's cap depends on the usage of the one before it.
-        queued = self._device.limits.queued if self._budget.seconds is None else 1
+    def run(self, seeds: Seeds) -> None:
+        """Fill `results`. What a limit or the budget would stop is refused before the first job."""
         try:
-            for places in jobs:
-                if len(self._queue) >= queued:
-                    self._collect_next()
-                self._submit(places, seeds(places[0]))
-            while self._queue:
-                self._collect_next()
-        except Exception:
-            self._collect_the_rest()
+            if self._entries is not None:
+                self._replay(self._entries)
+            jobs = self._plan()
+            if self._device.runs_circuits:
+                # One draw, however many jobs go out, so that a replay leaves the random state as
+                # the first run did.
+                self._send(jobs, partial(seeds_of_job, None if self._shots is None else seeds()))
+            else:
+                self._send(jobs, lambda _: seeds)
+        except BaseException:
+            if self._entries is not None:
+                self._entries.give_back()
             raise
-        finally:
-            refund(self._budget, sum(self._unsent, Bill()))
-        if len(jobs) > 1:  # An error in reading the results is no one job's.
+        if len(jobs) > 1:  # An error in reading the results belongs to no single job.
             self._job_id = None
-        if self._page is not None:
-            self._page.close()
+
+    def returned_shots(self, indices: Sequence[int]) -> list[int]:
+        """The shots in the results of these circuits. One that does not say has those asked for."""
+        if self._shots is None:
+            return []
+        count = self._device.returned_shots
+        return [count(self._circuits[i], self.results[i]) or self._shots for i in indices]
 
     def explain(self, error: BaseException) -> None:
-        """Give an error the job's id and the results that have come."""
+        """Attach the job's id and the results that have come to an error."""
         vars(error).update(job_id=self._job_id, results=self.results)
         if self._job_id is not None:
             error.add_note(f"The job's id on {self._device.name} is {self._job_id}.")
@@ -106,63 +86,100 @@ class Delivery:
         arrived, total = self._arrived, len(self.results)
         if arrived and self._device.runs_circuits and self._shots is not None:
             error.add_note(f"error.results has {arrived} of {total} circuits' results.")
-        if self._page is not None:
-            then = "goes on from here" if arrived < total else "replays the results that it kept"
-            error.add_note(f"A new run with journal='{self._page.path}' {then}.")
+        if self._entries is not None:
+            then = "replays the results that it kept"
+            if arrived < total:
+                then = "goes on from here"
+                if self._entries.is_calibrated:
+                    then += ", but pays for this calibrated batch again unless all of it was run"
+            error.add_note(f"A new run with journal='{self._entries.path}' {then}.")
 
-    def _replay(self, page: Page) -> None:
-        self._receive(page.results())
-        for job_id, places in page.queued():
-            self._recover(page, job_id, places)
+    def _replay(self, entries: BatchEntries) -> None:
+        """Take the journal's results, and collect the jobs that an earlier run left in a queue."""
+        self._receive(entries.results())
+        for job_id, indices in entries.queued():
+            with self._waiting():
+                self._recover(entries, job_id, indices)
         self._job_id = None
+        if entries.is_calibrated and self._missing():
+            entries.give_back()
+            self.results, self._arrived = [None] * len(self.results), 0
+        if missing := self._missing():
+            entries.warn_before_paying(missing)
 
-    def _recover(self, page: Page, job_id: str, places: Sequence[int]) -> None:
+    def _plan(self) -> list[Sequence[int]]:
+        """The indices of the circuits of each job to send."""
+        missing = self._missing()
+        circuits = self._circuits_at(missing)
+        jobs = split(self._device, circuits, self._shots)
+        self._charges.check(self._device.billed(circuits), len(jobs))
+        return [missing[job] for job in jobs]
+
+    def _send(self, jobs: Sequence[Sequence[int]], seeds: Callable[[int], Seeds]) -> None:
+        """Send the jobs and collect them. `seeds` takes the index of a job's first circuit."""
+        sizes = [self._device.billed(self._circuits_at(job)) for job in jobs]
+        # Under a budget of seconds, a job's cap depends on the usage of the job before it.
+        most_queued = 1 if self._charges.caps_jobs else self._device.limits.queued
+        with self._charges.for_jobs(sizes), self._waiting():
+            if jobs and self._entries is not None:
+                self._entries.add(jobs)
+            try:
+                for indices in jobs:
+                    if len(self._queue) >= most_queued:
+                        self._collect(self._queue.popleft())
+                    self._submit(indices, seeds(indices[0]))
+                while self._queue:
+                    self._collect(self._queue.popleft())
+            except Exception:
+                self._collect_the_rest()
+                raise
+
+    def _waiting(self) -> AbstractContextManager[None]:
+        """Other threads may work while a job is away. A simulator keeps PennyLane to itself."""
+        is_local = self._device.simulated or not self._device.runs_circuits
+        return nullcontext() if is_local else unlocked()
+
+    def _recover(self, entries: BatchEntries, job_id: str, indices: Sequence[int]) -> None:
         """Collect a job of an earlier run. What cannot be had from it stays missing."""
         device, self._job_id = self._device, job_id
-        circuits = [self._circuits[place] for place in places]
-        ticket = patiently(device, device.recover, job_id, circuits, self._shots)
+        circuits = self._circuits_at(indices)
+        ticket = with_retries(device, device.recover, job_id, circuits, self._shots)
         if ticket is None:
-            page.ended(places, "lost")
+            entries.ended(indices, "lost")
             why = "cannot be collected"
-        elif patiently(device, device.state, ticket) == FAILED:
+        elif with_retries(device, device.state, ticket) == FAILED:
             with suppress(Exception):  # Some of its circuits may have results.
-                self._collect(_Job(places, ticket))
+                self._collect(_Job(indices, ticket))
             why = "has failed"
         else:
-            self._collect(_Job(places, ticket))
+            self._collect(_Job(indices, ticket))
             return
         warnings.warn(
             f"The job {job_id} of an earlier run {why}. Its circuits are sent again.", stacklevel=2
         )
 
-    def _submit(self, places: Sequence[int], seeds: Seeds) -> None:
+    def _submit(self, indices: Sequence[int], seeds: Seeds) -> None:
         self._job_id, self._progress.status = None, "running"
-        circuits = [self._circuits[place] for place in places]
-        device, budget = self._device, self._budget
-        submit = partial(device.submit, circuits, self._shots, seeds)
-        if budget.seconds is not None:
-            cap = seconds_cap(budget, self._unsent[0], sum(self._unsent, Bill()))
-            submit = partial(device.submit_capped, circuits, self._shots, seeds, cap)
-        bill = self._unsent.popleft()
+        device, circuits = self._device, self._circuits_at(indices)
+        cap = self._charges.start_job()
         try:
-            ticket = submit()
+            if cap is None:
+                ticket = device.submit(circuits, self._shots, seeds)
+            else:
+                ticket = device.submit_capped(circuits, self._shots, seeds, cap)
         except Exception as error:
             if device.never_sent(error):
-                self._unsent.appendleft(bill)
+                self._charges.job_never_sent()
             raise
-        if ticket.id is not None and bill.seconds is not None:
-            note_estimate(budget, ticket.id, bill.seconds)
         self._job_id = ticket.id
-        self._queue.append(_Job(places, ticket))
-        if self._page is not None:
-            self._page.sent(places, ticket.id)
-
-    def _collect_next(self) -> None:
-        self._collect(self._queue.popleft())
+        self._queue.append(_Job(indices, ticket))
+        self._charges.job_sent(ticket.id)
+        if self._entries is not None:
+            self._entries.sent(indices, ticket.id)
 
     def _collect_the_rest(self) -> None:
-        """After an error: the jobs in the queue are paid for. Those that cannot be collected stay
-        in it, for `explain` to name."""
+        """After an error, collect the queued jobs, since they are paid for. Those that cannot be
+        collected stay in the queue, for `explain` to name."""
         failed = self._job_id
         try:
             for job in list(self._queue):
@@ -173,42 +190,46 @@ class Delivery:
             self._job_id = failed
 
     def _collect(self, job: _Job) -> None:
-        device, (places, ticket) = self._device, job
+        """Wait for a job, and keep its results. It raises unless every circuit has one."""
+        device, (indices, ticket) = self._device, job
         self._job_id = ticket.id
         state = wait(device, ticket, self._progress)
+        self._charge_usage(ticket)
         try:
-            results = patiently(device, device.fetch, ticket)
+            results = with_retries(device, device.fetch, ticket)
         except Exception:
-            if state == FAILED and self._page is not None:
-                self._page.ended(places, state)
-            self._settle(ticket)
+            if state == FAILED and self._entries is not None:
+                self._entries.ended(indices, state)
             raise
-        whole = len(results) == len(places)  # If not, there is no telling whose they are.
+        # With another number of results, there is no telling which circuit each belongs to.
+        fits = len(results) == len(indices)
         answered = sum(result is not None for result in results)
-        if whole:
-            self._receive(dict(zip(places, results, strict=True)))
-        if self._page is not None:
-            self._page.ended(places, state, results if whole else ())
-        self._settle(ticket)
-        if not whole or answered < len(places):
+        if fits:
+            self._receive(dict(zip(indices, results, strict=True)))
+        if self._entries is not None:
+            self._entries.ended(indices, state, results if fits else ())
+        if not fits or answered < len(indices):
             raise RuntimeError(
-                f"The device {device.name} answered {answered} of {len(places)} circuits. Check "
+                f"The device {device.name} answered {answered} of {len(indices)} circuits. Check "
                 "the job with the provider; it was not sent again."
             )
+        self._charges.add_excess(self.returned_shots(indices))
 
-    def _settle(self, ticket: Ticket) -> None:
-        """Charge a job's reported usage. If that cannot be had, the estimate stands."""
-        if self._timing is not None and ticket.id is not None:
+    def _charge_usage(self, ticket: Ticket) -> None:
+        """Charge the seconds that the provider reports. Without a report, the estimate stands."""
+        if self._charges.counts_seconds and ticket.id is not None:
             with suppress(Exception):
                 if (usage := self._device.usage(ticket)) is not None:
-                    settle(self._budget, ticket.id, usage)
+                    self._charges.settle(ticket.id, usage)
 
     def _receive(self, results: Mapping[int, Any]) -> None:
-        for place, result in results.items():
-            self.results[place] = result
+        for index, result in results.items():
+            self.results[index] = result
             self._arrived += result is not None
         self._progress.done = self._arrived
 
-    def _bill(self, places: Sequence[int], jobs: int) -> Bill:
-        circuits = self._device.billed([self._circuits[place] for place in places])
-        return bill_of(circuits, self._shots, jobs, self._timing)
+    def _missing(self) -> list[int]:
+        return [index for index, result in enumerate(self.results) if result is None]
+
+    def _circuits_at(self, indices: Sequence[int]) -> list[Any]:
+        return [self._circuits[index] for index in indices]

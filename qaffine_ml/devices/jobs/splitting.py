@@ -7,7 +7,10 @@ from qaffine_ml.devices.base import Device, Size
 
 
 def repeats(device: Device, shots: int | None) -> tuple[int, int | None]:
-    """How often each circuit is sent, and with how many shots, for it to have these in all."""
+    """How often to send each circuit, and the shots that it then runs, to get about `shots` in all.
+
+    A circuit is sent more than once if the device takes fewer shots at a time.
+    """
     if shots is None:
         return 1, None
     limits = device.limits
@@ -25,21 +28,21 @@ def repeats(device: Device, shots: int | None) -> tuple[int, int | None]:
     return times, device.executed_shots(shots // times)
 
 
-def weighs_circuits(device: Device) -> bool:
+def has_size_limits(device: Device) -> bool:
     """Whether the jobs depend on what is in the circuits, and not on their number alone."""
     limits = device.limits
     return bool(limits.gates or limits.gate_shots or limits.job_gates or limits.job_bytes)
 
 
 def most_gates(device: Device, shots: int | None) -> int | None:
-    """In one circuit that has these shots."""
+    """The most gates in one circuit that has these shots, if there is a limit."""
     limits = device.limits
     for_shots = limits.gate_shots // shots if limits.gate_shots and shots else None
     return _least(limits.gates, limits.job_gates, for_shots)
 
 
 def most_circuits(device: Device, shots: int | None) -> int | None:
-    """In one job whose circuits have these shots."""
+    """The most circuits in one job, when each has these shots, if there is a limit."""
     limits = device.limits
     for_shots = limits.job_shots // shots if limits.job_shots and shots else None
     return _least(limits.job_circuits, for_shots)
@@ -48,7 +51,7 @@ def most_circuits(device: Device, shots: int | None) -> int | None:
 def split(device: Device, circuits: Sequence[Any], shots: int | None) -> list[slice]:
     """The circuits of each job, in their order. It refuses a circuit that no job can take."""
     most = most_circuits(device, shots) or max(len(circuits), 1)
-    if not weighs_circuits(device):
+    if not has_size_limits(device):
         return [slice(start, start + most) for start in range(0, len(circuits), most)]
     limits, jobs = device.limits, []
     start = gates = length = 0

@@ -15,14 +15,25 @@ from typing import Any, NamedTuple
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from qaffine_ml.devices.base import DONE, FAILED, DeviceLimits, Options, Seeds, Size, Ticket
+from qaffine_ml._queuing import without_queuing
+from qaffine_ml.devices.base import (
+    DONE,
+    FAILED,
+    DeviceLimits,
+    Options,
+    Seeds,
+    Size,
+    Ticket,
+    before_sending,
+    provider,
+)
 from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.gates.device import Circuits
-from qaffine_ml.devices.gates.histogram import Histogram
+from qaffine_ml.devices.gates.identity import subclass_names
 from qaffine_ml.devices.gates.inspection import device_name, has_own_execute, innermost
 from qaffine_ml.devices.gates.plugin import Plugin, retries_warning
+from qaffine_ml.devices.gates.replies import Histogram
 from qaffine_ml.devices.gates.tapes import width_of
-from qaffine_ml.devices.opening import provider
 
 _ENDS = {"COMPLETED": DONE, "FAILED": FAILED, "CANCELLED": FAILED}
 _PROGRAM_SET = "braket.ir.openqasm.program_set"
@@ -34,6 +45,8 @@ _GATE_SHOTS_ON_DEMAND = {"ionq": 1_000_000}
 _BYTES = 4_990_000
 _GATE_BYTES, _ANGLE_BYTES, _QUBIT_BYTES, _CIRCUIT_BYTES = 22, 18, 44, 300
 _QUEUED = 10
+# The settings of a task that change what it measures.
+_SHAPE_RESULTS = ("device_parameters", "disable_qubit_rewiring", "experimental_capabilities")
 
 
 class _Task(NamedTuple):
@@ -82,6 +95,14 @@ class Braket(Plugin):
             "errorMitigation" in parameters,
         ]
 
+    def identity(self) -> Any:
+        if self.given is None:
+            return None
+        device = innermost(self.given)
+        given = _setting(device, "run_kwargs")
+        found = {name: repr(given[name]) for name in _SHAPE_RESULTS if given.get(name)}
+        return super().identity() | found | subclass_names(device)
+
     def size(self, circuit: QuantumScript) -> Size:
         gates = len(circuit.operations)
         angles = sum(gate.num_params for gate in circuit.operations)
@@ -100,14 +121,10 @@ class Braket(Plugin):
     def submit(self, circuits: Sequence[QuantumScript], shots: int | None, seeds: Seeds) -> Ticket:
         if shots is None or not self._direct:
             return super().submit(circuits, shots, seeds)
-        device = innermost(self.open(width_of(circuits), None))
-        programs = [_translated(device, tape) for tape in circuits]
-        program = programs[0]
-        if len(programs) > 1:
-            from braket.program_sets import ProgramSet
-
-            program = ProgramSet(programs, shots_per_executable=shots)
-        settings = dict(_setting(device, "run_kwargs"), shots=shots * len(programs))
+        with before_sending(), without_queuing():
+            device = innermost(self.open(width_of(circuits), None))
+            program = _program(device, circuits, shots)
+        settings = dict(_setting(device, "run_kwargs"), shots=shots * len(circuits))
         if not self.simulated:
             settings["s3_destination_folder"] = _setting(device, "s3_folder")
         task = _setting(device, "device").run(program, **settings)
@@ -156,6 +173,18 @@ class Braket(Plugin):
                 return None
             raise
         return Ticket(job, _Task(task, device, circuits, shots, time.monotonic()))
+
+    def never_sent(self, error: Exception) -> bool:
+        """Also if the SDK refused the task or could not connect, or if Amazon turned it down.
+
+        The plugin's `execute` goes on to wait for the task, so its errors prove nothing.
+        """
+        from botocore import exceptions as boto
+
+        refused = ValueError | TypeError | boto.ParamValidationError | boto.NoCredentialsError
+        unreached = boto.EndpointConnectionError | boto.ConnectTimeoutError
+        no_task = isinstance(error, refused | unreached) or 400 <= _aws_error(error)[1] < 500
+        return super().never_sent(error) or (self._direct and no_task)
 
     def is_passing(self, error: Exception) -> bool:
         from botocore import exceptions
@@ -209,8 +238,19 @@ def _limits(device: Any) -> DeviceLimits:
     )
 
 
+def _program(device: Any, tapes: Sequence[QuantumScript], shots: int) -> Any:
+    """What a task runs: one circuit, or a program set of several."""
+    circuits = [_translated(device, tape) for tape in tapes]
+    if len(circuits) == 1:
+        return circuits[0]
+    from braket.program_sets import ProgramSet
+
+    return ProgramSet(circuits, shots_per_executable=shots)
+
+
 def _translated(device: Any, tape: QuantumScript) -> Any:
-    """Braket measures the qubits that have gates, and some devices want no gaps between them."""
+    """The tape as a Braket circuit. Idle wires get an identity gate, because Braket measures only
+    the qubits that have gates, and some devices want no gaps between them."""
     from braket.circuits import Circuit
 
     gates = [*tape.operations, *tape.diagonalizing_gates]
@@ -222,7 +262,7 @@ def _translated(device: Any, tape: QuantumScript) -> Any:
 
 
 def _answer(device: Any, entry: Any, tape: QuantumScript) -> Any:
-    """`None` for a circuit of a program set that failed."""
+    """The result of one circuit, or `None` if it failed within a program set."""
     if getattr(entry, "measurements", None) is None:
         return None
     wires = [device.wires[int(qubit)] for qubit in entry.measured_qubits]

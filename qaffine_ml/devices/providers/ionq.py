@@ -13,13 +13,24 @@ from typing import Any, NamedTuple
 
 import requests
 from pennylane.tape import QuantumScript
+from urllib3.exceptions import ConnectTimeoutError
 
-from qaffine_ml.devices.base import DONE, FAILED, Options, Seeds, Size, Ticket
-from qaffine_ml.devices.gates.histogram import Histogram
+from qaffine_ml._queuing import without_queuing
+from qaffine_ml.devices.base import (
+    DONE,
+    FAILED,
+    Options,
+    Seeds,
+    Size,
+    Ticket,
+    before_sending,
+    provider,
+)
+from qaffine_ml.devices.gates.identity import subclass_names
 from qaffine_ml.devices.gates.inspection import device_name, has_own_execute, innermost
-from qaffine_ml.devices.gates.plugin import Plugin, retries_warning
+from qaffine_ml.devices.gates.plugin import Plugin, exclusive_use, retries_warning
+from qaffine_ml.devices.gates.replies import Histogram
 from qaffine_ml.devices.gates.tapes import width_of
-from qaffine_ml.devices.opening import provider
 
 _MACHINE_BY_NAME = "forte-1"
 _RETIRED = ("qpu", "qpu.harmony", "qpu.aria-1", "qpu.aria-2")
@@ -28,6 +39,8 @@ _ENDS = {"completed": DONE, "failed": FAILED, "canceled": FAILED, "deleted": FAI
 _ROTATION_BYTES, _GATE_BYTES, _CIRCUIT_BYTES = 68, 48, 20
 # The ideal simulator replies with every state's probability, whatever the shots.
 _IDEAL_ROOM = 12
+# The artifacts that hold probabilities by the number of the state: of several circuits, or of one.
+_FORMATS = ("ionq.result.probabilities-aggregate.json.v1", "ionq.result.probabilities.json.v1")
 
 
 class _Job(NamedTuple):
@@ -46,6 +59,7 @@ class IonQ(Plugin):
         self.limits = replace(
             self.limits, job_circuits=5_000, job_gates=150_000, job_bytes=9_990_000, queued=4
         )
+        self._has_own_execute = has_own_execute(self.given, "pennylane_ionq")
         if self.given is None:
             return
         if self.given.max_retries:
@@ -70,6 +84,11 @@ class IonQ(Plugin):
         noise = [device.noise_model, device.noise_seed]
         return [device.target, device.gateset, noise, device.compilation, device.error_mitigation]
 
+    def identity(self) -> Any:
+        if self.given is None:
+            return None
+        return super().identity() | subclass_names(innermost(self.given))
+
     def room(self) -> int:
         device = self.open(None, None)
         ideal = device.target == "simulator" and device.noise_model in (None, "ideal")
@@ -79,23 +98,24 @@ class IonQ(Plugin):
         lengths = [_ROTATION_BYTES * gate.num_params or _GATE_BYTES for gate in circuit.operations]
         return Size(len(lengths), sum(lengths) + _CIRCUIT_BYTES)
 
-    def check_access(self) -> None:
-        _client(innermost(self.open(1, None)), 0)  # It raises if there is no API key.
-
     def submit(self, circuits: Sequence[QuantumScript], shots: int | None, seeds: Seeds) -> Ticket:
         from pennylane_ionq.api_client import Job
 
-        job = self._job(circuits, shots)
-        device = copy.copy(job.device)  # It gathers the request in itself.
-        # By default the client posts a job again when the connection drops, even if it arrived.
-        device.max_retries = device.max_retries or 0
-        if has_own_execute(self.given, "pennylane_ionq"):
-            with _set_for_a_job(job.device, max_retries=device.max_retries, sharpen=None):
+        with before_sending():
+            job = self._job(circuits, shots)
+            # By default the client posts a job again when the connection drops, even if it arrived.
+            retries = job.device.max_retries or 0
+            client = _client(job.device, retries)  # It raises if there is no API key.
+        if self._has_own_execute:
+            settings = _set_for_a_job(job.device, max_retries=retries, sharpen=None)
+            with exclusive_use(job.device), settings:
                 return Ticket(None, self.execute(self.given, circuits))
-        device.reset(circuits_array_length=len(circuits))
-        for index, tape in enumerate(circuits):
-            device.batch_apply(tape.operations, index, rotations=tape.diagonalizing_gates)
-        request = Job(client=_client(device, device.max_retries))
+        with before_sending(), without_queuing():
+            device = copy.copy(job.device)  # It gathers the request in itself.
+            device.reset(circuits_array_length=len(circuits))
+            for index, tape in enumerate(circuits):
+                device.batch_apply(tape.operations, index, rotations=tape.diagonalizing_gates)
+        request = Job(client=client)
         request.manager.create(**{**device.job, "shots": shots})
         return Ticket(str(request.id.value), job)
 
@@ -117,12 +137,14 @@ class IonQ(Plugin):
         if report["status"].lower() != "completed":
             why = f": {report['failure']}" if report.get("failure") else "."
             raise JobExecutionError(f"IonQ's job ended as {report['status']!r}{why}")
-        reply = _get(ticket, report["results"]["probabilities"]["url"])
+        reply = _get(ticket, _results_path(ticket.id, report.get("results") or {}))
         tables = _in_order(reply, report.get("child_job_ids") or [])
         if len(tables) != len(tapes):
             return tables
         self.track(device, len(tapes), shots, batches=1, batch_len=len(tapes))
-        histograms = (_histogram(table, device.wires.labels, shots) for table in tables)
+        histograms = [_histogram(table, device.wires.labels, shots) for table in tables]
+        if (ran := report.get("shots") or shots) != shots:
+            histograms = [_as_counts(histogram, ran) for histogram in histograms]
         return [histogram.answer(tape) for histogram, tape in zip(histograms, tapes, strict=True)]
 
     def recover(
@@ -136,6 +158,13 @@ class IonQ(Plugin):
                 return None
             raise
         return ticket
+
+    def never_sent(self, error: Exception) -> bool:
+        """Also if no connection could be made, or if IonQ turned the job down.
+
+        The plugin's `execute` goes on to wait for the job, so its errors prove nothing.
+        """
+        return super().never_sent(error) or (not self._has_own_execute and _made_no_job(error))
 
     def is_passing(self, error: Exception) -> bool:
         from pennylane_ionq.api_client import RETRIABLE_FOR_GET, RETRIABLE_STATUS_CODES
@@ -151,7 +180,7 @@ class IonQ(Plugin):
 
 @contextmanager
 def _set_for_a_job(device: Any, **settings: Any) -> Iterator[None]:
-    """On the user's own object, since a copy would lose what they have wrapped around it."""
+    """Change the user's own device for one job. A copy would lose what is wrapped around it."""
     before = {name: getattr(device, name) for name in settings}
     vars(device).update(settings)
     try:
@@ -174,6 +203,37 @@ def _get(ticket: Ticket, path: str) -> Any:
             f"IonQ answered {response.status_code} for {path}: {response.text}", response=response
         )
     return response.json()
+
+
+def _made_no_job(error: BaseException) -> bool:
+    """Whether the error of a POST shows that IonQ has not taken the job."""
+    if isinstance(refusal := error.__cause__, requests.HTTPError):  # The client wraps it.
+        return refusal.response is not None and 400 <= refusal.response.status_code < 500
+    if not isinstance(error, requests.ConnectionError):
+        return False
+    # This reason also stands for a connection that was refused, and for a name that is unknown.
+    return any(
+        isinstance(getattr(part, "reason", None), ConnectTimeoutError) for part in error.args
+    )
+
+
+def _results_path(job_id: str, results: Mapping[str, Any]) -> str:
+    """Where a job's probabilities are. IonQ lists them under a URL, or as an artifact by format."""
+    if url := (results.get("probabilities") or {}).get("url"):
+        return url
+    for name in _FORMATS:
+        if name in results:
+            return f"jobs/{job_id}/artifacts/{results[name]['id']}"
+    raise RuntimeError(
+        f"IonQ has the results of this job as {sorted(results)}, and qaffine_ml reads only "
+        f"{list(_FORMATS)}. They stay with IonQ, and the job was not sent again."
+    )
+
+
+def _as_counts(histogram: Histogram, shots: int) -> Histogram:
+    """The whole counts of a job that ran this many shots."""
+    counts = histogram.weights * shots / (histogram.weights.sum() or 1)
+    return replace(histogram, weights=counts.round().astype(int))
 
 
 def _in_order(reply: Mapping[str, Any], children: Sequence[str]) -> list[Mapping[str, float]]:

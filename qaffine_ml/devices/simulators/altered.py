@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from qaffine_ml.circuits.experiment import Experiment
-from qaffine_ml.devices.base import Options
+from qaffine_ml.devices.base import Options, provider
 from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.gates.inspection import (
     STATE_VECTORS,
@@ -19,7 +19,6 @@ from qaffine_ml.devices.gates.inspection import (
     reseeded,
 )
 from qaffine_ml.devices.gates.plugin import Plugin
-from qaffine_ml.devices.opening import provider
 
 
 @provider

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-from qaffine_ml.devices.base import Options
+from qaffine_ml.devices.base import Options, provider
 from qaffine_ml.devices.gates.inspection import device_name
 from qaffine_ml.devices.gates.plugin import Plugin
-from qaffine_ml.devices.opening import provider
 
 
 @provider

@@ -113,7 +113,7 @@ def test_bad_seconds_are_refused(seconds):
 
 def test_a_budget_pickled_without_seconds_loads():
     old = qa.Budget(shots=5)
-    for name in ("seconds", "seconds_spent", "_seconds_by_job"):
+    for name in ("seconds", "seconds_spent", "jobs_spent"):
         delattr(old, name)
     assert vars(pickle.loads(pickle.dumps(old))) == vars(qa.Budget(shots=5))
 

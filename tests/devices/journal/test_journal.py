@@ -228,12 +228,12 @@ def test_a_queued_job_that_is_of_no_use_is_sent_again(layer, tmp_path, journal, 
 
 @pytest.mark.parametrize("spoil", [lambda result: {}, lambda result: result * float("nan")])
 def test_an_unusable_result_is_not_kept(layer, journal, spoil):
-    x, device = doubles(2, 2), Hardware(reply=lambda results: [results[0], spoil(results[1])])
+    x, spoils = doubles(2, 2), [spoil]
+    device = Hardware(reply=lambda got: [got[0], spoils.pop()(got[1])] if spoils else got)
     with pytest.raises(RuntimeError, match="The device returned"):
         qa.set_backend(layer, device, 100, journal=journal)(x)
-    device = Hardware()
     qa.set_backend(layer, device, 100, journal=restarted(journal))(x)
-    assert len(device.tapes) == 1
+    assert list(map(len, device.batches)) == [2, 1]
 
 
 def test_a_model_saved_with_a_name_keeps_its_journal(layer, journal):

@@ -18,6 +18,7 @@ from qaffine_ml.encodings.pauli import PauliEncoding
 from qaffine_ml.encodings.unitary import UnitaryEncoding
 from qaffine_ml.nn.backends import set_backend
 from qaffine_ml.nn.convert import convert
+from qaffine_ml.nn.convolution import AffineConv1d, AffineConv2d
 from qaffine_ml.nn.gated import GatedLayer
 from qaffine_ml.nn.layer import AffineLayer
 from qaffine_ml.nn.sequence import AffineSequence
@@ -28,6 +29,8 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Affine",
+    "AffineConv1d",
+    "AffineConv2d",
     "AffineLayer",
     "AffineSequence",
     "AnsatzEncoding",

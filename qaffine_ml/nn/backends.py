@@ -1,23 +1,58 @@
 """Move a whole model to a backend."""
 
+import functools
 import os
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from torch import nn
 
+from qaffine_ml._torch_private import forward_pre_hooks
 from qaffine_ml.circuits.tiling import TileOptions
 from qaffine_ml.devices.backend import Backend
-from qaffine_ml.devices.gates.tapes import Transform
-from qaffine_ml.devices.jobs.budget import Budget
-from qaffine_ml.nn.guard import guard
-from qaffine_ml.nn.module import QuantumModule, check_settings, configure, settings_of
-from qaffine_ml.nn.settings import read_tile
+from qaffine_ml.devices.base import Transform
+from qaffine_ml.devices.jobs.budget import Budget, has_ceiling
+from qaffine_ml.nn.early_refusal import is_our_hook, is_sequential
+from qaffine_ml.nn.layer import AffineLayer
+from qaffine_ml.nn.module import (
+    QuantumModule,
+    check_settings,
+    configure,
+    quantum_layers,
+    settings_of,
+)
+from qaffine_ml.nn.settings import Settings, read_tile
 
 Model = TypeVar("Model", bound=nn.Module)
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def _warns_of_dropped_options(function: Function) -> Function:
+    """Wrap `set_backend`, since only a wrapper can tell `tile=None` from no `tile` at all."""
+
+    @functools.wraps(function)
+    def wrapper(model: Any, *arguments: Any, **given: Any) -> Any:
+        layers = quantum_layers(model) if isinstance(model, nn.Module) else []
+        before = [settings_of(layer) for layer in layers]
+        function(model, *arguments, **given)
+        in_use = map(_options_in_use, before, map(settings_of, layers))
+        decided = {*given, "gather"} if given.get("tile", 0) is None else set(given)
+        if dropped := sorted({name for names in in_use for name in names} - decided):
+            name = dropped[0]
+            warnings.warn(
+                f"This model had {' and '.join(dropped)}, which set_backend has dropped: each call "
+                f"starts afresh. Pass an option again to keep it, or pass "
+                f"{name}={function.__kwdefaults__[name]!r} to drop it without this warning.",
+                stacklevel=2,
+            )
+        return model
+
+    return cast(Function, wrapper)
+
+
+@_warns_of_dropped_options
 def set_backend(
     model: Model,
     backend: Any,
@@ -37,7 +72,8 @@ def set_backend(
 ) -> Model:
     """Move every quantum layer of a model to a backend, in place. If one cannot move, none does.
 
-    Each call starts afresh: of the options, only `diff_method` stays if it is not given.
+    Each call starts afresh: of the options, only `diff_method` stays if it is not given. A warning
+    names any option that the model loses in this way, apart from `shots`, `seed` and `progress`.
 
     Args:
         model: Any module that holds quantum layers, or one such layer.
@@ -71,7 +107,7 @@ def set_backend(
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}.")
-    layers = [module for module in model.modules() if isinstance(module, QuantumModule)]
+    layers = quantum_layers(model)
     if not layers:
         raise ValueError(
             f"This {type(model).__name__} holds no AffineLayer or AffineSequence. "
@@ -117,5 +153,25 @@ def move(
             moved.append(replace(settings, diff_method="best"))
     for layer, settings in zip(layers, moved, strict=True):
         configure(layer, settings)
-    if any(backend.budget is not None or backend.has_limits for backend, _ in targets.values()):
-        guard(model)
+    # A budget may get its ceiling later, so any budget counts here.
+    is_limited = any(b.budget is not None or b.has_limits for b, _ in targets.values())
+    if is_limited and is_sequential(model) and not any(map(is_our_hook, forward_pre_hooks(model))):
+        model.register_forward_pre_hook(AffineLayer._refuse_early)  # noqa: SLF001
+
+
+def _options_in_use(old: Settings, new: Settings) -> list[str]:
+    """The options that a layer had, of those that its new backend could use too."""
+    was, device = old.backend.device.options, new.backend.device
+    sends_circuits = device.runs_circuits
+    sends_shots = sends_circuits and not new.backend.exact
+    in_use = {
+        "tile": old.tile,
+        "gather": old.tile and old.tile.gather,
+        "mitigation": old.backend.mitigation and sends_shots and not device.exact,
+        "pack": was.pack and sends_shots and device.limits.qubits is not None,
+        "transforms": was.transforms and sends_circuits,
+        "budget": has_ceiling(old.backend.budget) and sends_circuits,
+        "journal": was.journal is not None and sends_shots,
+        "sampler_options": was.sampler_options and device.takes_sampler_options,
+    }
+    return [name for name, value in in_use.items() if value]

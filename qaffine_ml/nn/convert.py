@@ -6,18 +6,28 @@ from typing import Any
 
 from torch import nn
 
-from qaffine_ml.nn.layer import AffineLayer
-from qaffine_ml.nn.module import configure, settings_of
+from qaffine_ml._torch_private import forward_hooks
+from qaffine_ml.nn.convolution import GEOMETRY, AffineConv1d, AffineConv2d
+from qaffine_ml.nn.layer import AffineLayer, copy_of
+from qaffine_ml.nn.module import QuantumModule, configure, settings_of
+from qaffine_ml.nn.parents import note_parent
+
+_CONVOLUTIONS: dict[type, type[AffineConv1d | AffineConv2d]] = {
+    nn.Conv1d: AffineConv1d,
+    nn.Conv2d: AffineConv2d,
+}
 
 
-def convert(model: nn.Module, **options: Any) -> nn.Module:
+def convert(model: nn.Module, *, convolutions: bool = False, **options: Any) -> nn.Module:
     """A copy of a model in which each `nn.Linear` is an `AffineLayer` with the same parameters.
 
-    The `state_dict` keeps its keys, and tied weights stay tied. Subclasses of `nn.Linear` are
+    The `state_dict` keeps its keys, and tied weights stay tied. Subclasses of torch's layers are
     left as they are, since they may compute something else.
 
     Args:
         model: Any module. It is not changed.
+        convolutions: Whether each `nn.Conv1d` and `nn.Conv2d` becomes an `AffineConv1d` or an
+            `AffineConv2d` too.
         **options: Keyword arguments of `AffineLayer`, such as `backend` and `shots`.
 
     Example:
@@ -30,21 +40,38 @@ def convert(model: nn.Module, **options: Any) -> nn.Module:
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}.")
-    linears = [module for module in model.modules() if type(module) is nn.Linear]
-    if not linears:
-        raise ValueError(f"This {type(model).__name__} holds no nn.Linear to convert.")
+    if not isinstance(convolutions, bool):
+        raise TypeError(f"convolutions must be True or False; got {convolutions!r}.")
+    kinds = [nn.Linear, *_CONVOLUTIONS] if convolutions else [nn.Linear]
+    sources = [module for module in model.modules() if type(module) in kinds]
+    if not sources:
+        names = " or ".join(f"nn.{kind.__name__}" for kind in kinds)
+        advice = "" if convolutions else " For its convolutions, pass convolutions=True."
+        raise ValueError(f"This {type(model).__name__} holds no {names} to convert.{advice}")
     # deepcopy takes what it finds in its memo for finished copies, wherever they are referred to.
     memo: dict[int, Any] = {}
-    for linear in linears:
-        if linear._forward_hooks or linear._forward_pre_hooks:  # noqa: SLF001
-            raise ValueError(
-                "An nn.Linear of the model has a forward hook, as pruning or weight norm adds, and "
-                "its copy would not. Remove the hook, and add it again after converting."
-            )
-        layer = memo[id(linear)] = AffineLayer.from_linear(linear, **options)
+    for source in sources:
+        layer = memo[id(source)] = _quantum_twin(source, options)
         # One backend, so that one seed does not give every layer the same noise.
-        backend = settings_of(memo[id(linears[0])]).backend
+        backend = settings_of(memo[id(sources[0])]).backend
         configure(layer, replace(settings_of(layer), backend=backend))
-        for name, parameter in linear.named_parameters(recurse=False):
+        for name, parameter in source.named_parameters(recurse=False):
             setattr(layer, name, memo.setdefault(id(parameter), getattr(layer, name)))
-    return copy.deepcopy(model, memo)
+    converted = copy.deepcopy(model, memo)
+    for parent in converted.modules():
+        for name, child in parent.named_children():
+            note_parent(parent, name, child)
+    return converted
+
+
+def _quantum_twin(source: nn.Module, options: dict[str, Any]) -> QuantumModule:
+    if forward_hooks(source):
+        raise ValueError(
+            f"An nn.{type(source).__name__} of the model has a forward hook, as pruning or weight "
+            "norm adds, and its copy would not. Remove the hook, and add it again after converting."
+        )
+    if isinstance(source, nn.Linear):
+        return AffineLayer.from_linear(source, **options)
+    geometry = [getattr(source, name) for name in GEOMETRY]
+    options = options | {"padding_mode": source.padding_mode}
+    return copy_of(source, _CONVOLUTIONS[type(source)], geometry, options)

@@ -1,21 +1,25 @@
 """The product of two affine steps as a torch module."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from pennylane.operation import Operator
+from torch import nn
 
+from qaffine_ml._tensors import same_values
 from qaffine_ml.circuits.steps import AnyStep, GatedStep, affine_parts
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.encodings.base import Encoding
-from qaffine_ml.nn.layer import AffineLayer
-from qaffine_ml.nn.module import QuantumModule, check_settings, fresh_steps, input_dtype
+from qaffine_ml.nn.composite import Composite, check_lends_its_output
+from qaffine_ml.nn.layer import AffineLayer, has_given_encoding
+from qaffine_ml.nn.module import check_settings, fresh_steps, input_dtype, settings_of
 from qaffine_ml.nn.settings import Settings, read_tile
 from qaffine_ml.readout.choice import make_readout
 
 
-class GatedLayer(QuantumModule):
+class GatedLayer(Composite):
     """y = (Ax + b) ⊙ (Cx + d) by one quantum circuit: a non-linearity without a measurement.
 
     The two factors are prepared on two registers and multiplied entry by entry. In an
@@ -79,22 +83,59 @@ class GatedLayer(QuantumModule):
         settings = Settings(
             Backend(backend, shots, mitigation=mitigation, seed=seed),
             make_readout(readout, self.out_features, observables),
+            self.out_features,
             diff_method,
             embedding,
             tile=read_tile(tile),
         )
         self._settings = settings
         check_settings(self, settings)
+        self._separate_factors()
 
     def reset_parameters(self) -> None:
         """Draw the parameters of both factors anew."""
         self.value.reset_parameters()
         self.gate.reset_parameters()
+        self._separate_factors()
+
+    def _separate_factors(self) -> None:
+        """Factors that start equal get equal gradients, so their product would stay a square."""
+        values, gates = list(self.value.parameters()), list(self.gate.parameters())
+        if not values or values[0].is_meta or not same_values(values, gates):
+            return
+        if has_given_encoding(self.gate):
+            warnings.warn(
+                "Both factors of this GatedLayer start as the encoding that it was given, and have "
+                "no bias to tell them apart. They get equal gradients, so it can learn only "
+                "squares. Use bias=True, or give layer.gate other values before training.",
+                stacklevel=3,
+            )
+        else:  # Of the named encodings, only the diagonal is not drawn at random.
+            nn.init.uniform_(gates[0], -0.5, 0.5)
+
+    def _parts(self) -> dict[str, Any]:
+        return {"value": self.value, "gate": self.gate}
+
+    def _ends(self) -> tuple[AffineLayer, AffineLayer]:
+        return self.value, self.value
+
+    def _check_parts(self) -> None:
+        for name, part in self._parts().items():
+            if not isinstance(part, AffineLayer):
+                raise TypeError(f"{name} must be an AffineLayer; got {type(part).__name__}.")
+            check_lends_its_output(name, part, "GatedLayer")
+        if settings_of(self.value).embedding != settings_of(self.gate).embedding:
+            raise ValueError("value and gate act on one state, so they need the same embedding.")
 
     def _steps(self) -> tuple[AnyStep, ...]:
-        self._follow(self.value)
-        steps = (*fresh_steps(self.value), *fresh_steps(self.gate))
-        return (GatedStep(*affine_parts(steps)),)
+        self._refresh()
+        value, gate = affine_parts([*fresh_steps(self.value), *fresh_steps(self.gate)])
+        if value.shape != gate.shape:
+            raise ValueError(
+                "value and gate are multiplied entry by entry, so they need the same shape "
+                f"(out_features, in_features); got {value.shape} and {gate.shape}."
+            )
+        return (GatedStep(value, gate),)
 
     def _dtype(self, steps: Sequence[AnyStep]) -> torch.dtype | None:
         return input_dtype(self.value, steps)

@@ -1,4 +1,4 @@
-"""The many forms in which torch hands a module its input, and expects the output."""
+"""Checks on the tensors that a layer is given, and the forms in which torch hands them over."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from qaffine_ml._torch_private import is_jit_tracing
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.circuits.steps import AnyStep, tensors_of, with_tensors
 from qaffine_ml.nn.settings import Settings
@@ -22,8 +23,7 @@ def rows_of(
         dtype: The dtype that the steps ask for, if any.
         steps: The steps.
     """
-    if not isinstance(x, Tensor):
-        raise TypeError(f"x must be a torch.Tensor; got {type(x).__name__}. Use torch.as_tensor.")
+    check_tensor(x)
     if x.ndim == 0 or not x.shape[-1] or features not in (None, x.shape[-1]):
         wanted = "features" if features is None else f"in_features={features}"
         raise ValueError(
@@ -46,16 +46,40 @@ def rows_of(
     return rows, steps
 
 
-def like_input(output: Tensor, x: Tensor, problem: Problem) -> Tensor:
-    """Rows of output in the batch shape, the precision and the device of the input."""
+def like_rows(output: Tensor, problem: Problem) -> Tensor:
+    """An output in the precision and on the device of the problem's rows."""
     dtype = problem.x.dtype.to_real()
     dtype = torch.promote_types(dtype, torch.complex64) if output.is_complex() else dtype
-    output = output.to(x.device, dtype)
-    return output if x.ndim == 2 else output.reshape(*x.shape[:-1], output.shape[-1])
+    return output.to(problem.x.device, dtype)
+
+
+def check_tensor(x: Any) -> None:
+    if not isinstance(x, Tensor):
+        raise TypeError(f"x must be a torch.Tensor; got {type(x).__name__}. Use torch.as_tensor.")
+
+
+def check_bias(bias: Tensor | None, outputs: int) -> None:
+    """Refuse a bias of the wrong length, which a circuit would fill up with zeros."""
+    if bias is not None and bias.shape != (outputs,):
+        raise ValueError(f"bias must have the shape ({outputs},); got {tuple(bias.shape)}.")
+
+
+def read_placement(device: Any, dtype: Any) -> tuple[torch.device, torch.dtype]:
+    """A layer's `device` and `dtype`, checked, or torch's defaults for them."""
+    dtype = torch.get_default_dtype() if dtype is None else dtype
+    if not isinstance(dtype, torch.dtype) or not (dtype.is_floating_point or dtype.is_complex):
+        raise TypeError(f"dtype must be a floating-point or complex torch dtype; got {dtype!r}.")
+    try:
+        return torch.get_default_device() if device is None else torch.device(device), dtype
+    except (TypeError, RuntimeError) as error:
+        raise ValueError(
+            f"device must be a torch device such as 'cpu'; got {device!r}. A PennyLane device goes "
+            "in `backend`."
+        ) from error
 
 
 def over_nested(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """Sequences of several lengths, as a transformer makes from a padding mask, in one batch."""
+    """Apply a layer to sequences of several lengths, as a transformer makes, in one batch."""
     if x.layout == torch.jagged:
         jagged: Any = x
         values = function(x.values())
@@ -66,8 +90,8 @@ def over_nested(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
 
 
 def check_exportable(settings: Settings) -> None:
-    """While torch records a graph, in which the input has no values."""
-    if torch.jit.is_tracing():
+    """Refuse a layer that cannot become a graph, whose input has a shape but no values."""
+    if is_jit_tracing():
         raise NotImplementedError(
             "torch.jit.trace cannot follow a quantum layer, whose circuit depends on the shapes "
             "and the values. Use torch.export, with backend='emulator' and shots=None."

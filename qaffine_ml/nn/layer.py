@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from pennylane.operation import Operator
@@ -13,10 +13,14 @@ from qaffine_ml._tensors import qubits_for
 from qaffine_ml.circuits.steps import AnyStep, Step, tensors_of
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.encodings.base import Encoding, block_of
+from qaffine_ml.nn.early_refusal import refuse_early
+from qaffine_ml.nn.inputs import check_bias, read_placement
 from qaffine_ml.nn.module import QuantumModule, check_settings
 from qaffine_ml.nn.parameters import SIGNATURES, Family
 from qaffine_ml.nn.settings import Settings, read_tile
 from qaffine_ml.readout.choice import make_readout
+
+Layer = TypeVar("Layer", bound=QuantumModule)
 
 
 class AffineLayer(QuantumModule):
@@ -80,7 +84,7 @@ class AffineLayer(QuantumModule):
         self.in_features = check_count("in_features", in_features)
         self.out_features = check_count("out_features", out_features)
         _check_embedding(embedding, self.in_features)
-        device, dtype = _checked_placement(device, dtype)
+        device, dtype = read_placement(device, dtype)
         self._family = Family(encoding, (self.out_features, self.in_features), depth, dtype)
         values = self._family.draw(dtype, device)
         self._names = tuple(values)
@@ -96,6 +100,7 @@ class AffineLayer(QuantumModule):
         settings = Settings(
             Backend(backend, shots, mitigation=mitigation, seed=seed),
             make_readout(readout, self.out_features, observables),
+            self.out_features,
             diff_method,
             embedding,
             tile=read_tile(tile),
@@ -112,24 +117,7 @@ class AffineLayer(QuantumModule):
         """
         if not isinstance(linear, nn.Linear):
             raise TypeError(f"linear must be a torch.nn.Linear; got {type(linear).__name__}.")
-        if options.get("encoding", "dense") != "dense":
-            raise ValueError(
-                f"from_linear copies a dense matrix; got encoding={options['encoding']!r}."
-            )
-        device, dtype = options.pop("device", None), options.pop("dtype", None)
-        # On the meta device nothing is drawn, so torch's random state stays as it is.
-        layer = cls(
-            linear.in_features,
-            linear.out_features,
-            linear.bias is not None,
-            device="meta",
-            **options,
-        )
-        for name in ("weight", "bias"):
-            if (source := getattr(linear, name)) is not None:
-                value = source.detach().to(device=device, dtype=dtype, copy=True)
-                setattr(layer, name, nn.Parameter(value, source.requires_grad))
-        return layer.train(linear.training)
+        return copy_of(linear, cls, (linear.in_features, linear.out_features), options)
 
     def reset_parameters(self) -> None:
         """Draw the parameters anew. A dense layer draws exactly as `nn.Linear` does."""
@@ -143,7 +131,7 @@ class AffineLayer(QuantumModule):
                 self.bias.copy_(self._draw_bias(self.bias.dtype, self.bias.device))
 
     def block_encoding(self) -> Encoding:
-        """A around the layer's own tensors: for `Affine`, or to look at with `.matrix()`."""
+        """The encoding of A with the layer's own tensors, for `Affine` or for `.matrix()`."""
         return self._family.member({name: getattr(self, name) for name in self._names})
 
     def extra_repr(self) -> str:
@@ -155,7 +143,20 @@ class AffineLayer(QuantumModule):
         )
 
     def _steps(self) -> tuple[Step, ...]:
-        return (Step(block_of(self.block_encoding()), self.bias),)
+        block, bias = block_of(self.block_encoding()), self.bias
+        if block.shape[1] != self.in_features:
+            raise ValueError(
+                f"The parameters of this layer make a matrix of shape {block.shape}, but it has "
+                f"in_features={self.in_features}. Make a new layer of that size."
+            )
+        check_bias(bias, block.shape[0])
+        return (Step(block, bias),)
+
+    @classmethod
+    def _refuse_early(cls, model: nn.Module, args: tuple[Any, ...]) -> None:
+        """The hook that `set_backend` puts on an `nn.Sequential`. Pickles hold its name."""
+        compiling = torch.compiler.is_compiling()
+        (torch.compiler.disable(refuse_early) if compiling else refuse_early)(model, args)
 
     def _dtype(self, steps: Sequence[AnyStep]) -> torch.dtype | None:
         dtypes = [tensor.dtype for tensor in tensors_of(steps)]
@@ -185,6 +186,28 @@ class AffineLayer(QuantumModule):
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
+def has_given_encoding(layer: AffineLayer) -> bool:
+    """Whether the layer was made from an `Encoding`, and not from the name of one."""
+    return layer._family.given is not None  # noqa: SLF001
+
+
+def copy_of(
+    source: Any, kind: Callable[..., Layer], shape: Sequence[Any], options: dict[str, Any]
+) -> Layer:
+    """A quantum layer of this kind with copies of the `weight` and `bias` of a layer of torch's."""
+    options = dict(options)
+    if (encoding := options.pop("encoding", "dense")) != "dense":
+        raise ValueError(f"Converting a layer copies a dense matrix; got encoding={encoding!r}.")
+    device, dtype = options.pop("device", None), options.pop("dtype", None)
+    # On the meta device nothing is drawn, so torch's random state stays as it is.
+    layer = kind(*shape, source.bias is not None, device="meta", **options)
+    for name in ("weight", "bias"):
+        if (tensor := getattr(source, name)) is not None:
+            value = tensor.detach().to(device=device, dtype=dtype, copy=True)
+            setattr(layer, name, nn.Parameter(value, tensor.requires_grad))
+    return layer.train(source.training)
+
+
 def _check_embedding(embedding: Any, in_features: int) -> None:
     if embedding is not None and not callable(embedding):
         raise TypeError(
@@ -196,16 +219,3 @@ def _check_embedding(embedding: Any, in_features: int) -> None:
             "With an embedding on n wires, in_features must be 2ⁿ, the length of its state; "
             f"got {in_features}."
         )
-
-
-def _checked_placement(device: Any, dtype: Any) -> tuple[torch.device, torch.dtype]:
-    dtype = torch.get_default_dtype() if dtype is None else dtype
-    if not isinstance(dtype, torch.dtype) or not (dtype.is_floating_point or dtype.is_complex):
-        raise TypeError(f"dtype must be a floating-point or complex torch dtype; got {dtype!r}.")
-    try:
-        return torch.get_default_device() if device is None else torch.device(device), dtype
-    except (TypeError, RuntimeError) as error:
-        raise ValueError(
-            f"device must be a torch device such as 'cpu'; got {device!r}. A PennyLane device goes "
-            "in `backend`."
-        ) from error

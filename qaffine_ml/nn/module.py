@@ -1,11 +1,19 @@
-"""What a layer and a sequence share: a backend, a read-out, and the checks on their input."""
+"""What all quantum layers share: the way from `forward` to a backend, and back to a tensor.
 
-import sys
+A call takes four steps, which `QuantumModule._forward` shows in order:
+
+1. `_steps` wraps the layer's parameters as the steps of a circuit.
+2. `_problems` checks the input, and joins its rows and the steps in a `Problem`.
+3. `_output` sends that problem along a route of `routes.py`, which runs it on the backend.
+4. `_assembled` gives the rows that come back the shape that the caller expects.
+"""
+
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import pennylane as qml
 import torch
@@ -16,47 +24,61 @@ from torch.nn.utils.weight_norm import WeightNorm
 
 from qaffine_ml._checks import check_finite, is_finite
 from qaffine_ml._queuing import without_queuing
-from qaffine_ml.blocks.block import Block
+from qaffine_ml._torch_private import forward_pre_hooks, is_jit_tracing
 from qaffine_ml.circuits.forms import as_gates
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.circuits.steps import AnyStep, affine_parts, tensors_of
 from qaffine_ml.encodings.custom.operators import embedded
 from qaffine_ml.encodings.dense.tiles import can_tile
 from qaffine_ml.gradients.methods import check_method
-from qaffine_ml.nn.inputs import check_exportable, like_input, over_nested, rows_of
-from qaffine_ml.nn.parents import is_torch_forward, keep_calling, multiplies_by_itself
+from qaffine_ml.nn.inputs import check_exportable, like_rows, over_nested, rows_of
+from qaffine_ml.nn.parents import ReadLikeLinear
 from qaffine_ml.nn.routes import choose_route, closed_form, estimated
-from qaffine_ml.nn.settings import Settings, Snapshot
-from qaffine_ml.nn.tracing import TAPPED, TRACE, Traced
+from qaffine_ml.nn.settings import Settings
 from qaffine_ml.readout.base import Estimate
 
 
-class QuantumModule(nn.Module, ABC):
-    """One circuit, measured. The functions below the class are the package's way in."""
+class StandIn(ABC):
+    """Answers a layer's calls in place of its backend, so that a price sends nothing."""
+
+    @abstractmethod
+    def output(self, layer: "QuantumModule", settings: Settings, problem: Problem) -> Tensor:
+        """The rows that the layer is to return."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+
+_STAND_IN: ContextVar[StandIn | None] = ContextVar("stand_in", default=None)
+
+
+class QuantumModule(ReadLikeLinear, ABC):
+    """A torch module whose output is measured from circuits.
+
+    Its underscored members are hidden from users. The rest of the package reaches them through the
+    functions below the class.
+    """
 
     in_features: int
     out_features: int
     _settings: Settings
+    _stand_in: StandIn | None = None
     _may_tile = False
-    _layers_seen: Sequence["QuantumModule"] = ()
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.register_forward_pre_hook(keep_calling)
+    _feature_axis = -1
 
     @abstractmethod
     def _steps(self) -> tuple[AnyStep, ...]:
-        """The steps, around the module's own tensors."""
+        """The steps, which hold the module's own tensors and so pass gradients to them."""
 
     @abstractmethod
     def _dtype(self, steps: Sequence[AnyStep]) -> torch.dtype | None:
-        """The dtype of the input, if any tensor of its steps settles it."""
+        """The dtype that the input must have, or `None` if no tensor of the steps settles it."""
 
     def forward(self, input: Tensor) -> Tensor:
         """The read-out of y, from shape (..., in_features) to (..., outputs)."""
         if isinstance(input, Tensor) and input.is_nested:
             return over_nested(self.forward, input)
-        if torch.compiler.is_exporting() or torch.jit.is_tracing():
+        if torch.compiler.is_exporting() or is_jit_tracing():
             return self._exported(input)
         if torch.compiler.is_compiling():  # Circuits cannot be traced: break the graph here.
             return torch.compiler.disable(self._forward)(input)
@@ -64,101 +86,101 @@ class QuantumModule(nn.Module, ABC):
 
     def estimate(self, x: Tensor) -> Estimate:
         """The output with its standard error and success probability, without a gradient."""
-        problem = self._problem(x, fresh_steps(self))
-        self._check_finite(problem)
-        if len(problem.x):
-            estimate = estimated(self._settings, self._balanced(problem))
-        else:
-            empty = closed_form(self._settings, problem).detach()
-            estimate = Estimate(empty, empty, empty.real.sum(1))
-        value, stderr = (like_input(part, x, problem) for part in (estimate.value, estimate.stderr))
-        success = like_input(estimate.success_probability[:, None], x, problem)[..., 0]
-        return Estimate(value, stderr, success)
+        estimates = [self._estimate(problem) for problem in self._problems(x, fresh_steps(self))]
+        success = self._assembled([each.success_probability[:, None] for each in estimates], x)
+        return Estimate(
+            self._assembled([each.value for each in estimates], x),
+            self._assembled([each.stderr for each in estimates], x),
+            success.squeeze(self._feature_axis),
+        )
 
     def tapes(self, x: Tensor) -> list[qml.tape.QuantumScript]:
         """The circuits that measure the output for x, as RX, RY, RZ and CNOT. Nothing is run.
 
         `qml.to_openqasm` exports them.
         """
-        problem = self._problem(x, fresh_steps(self))
-        self._check_finite(problem)
-        with without_queuing():
-            quote = self._settings.quote(self._balanced(problem))
-            circuits = quote.for_export() if len(problem.x) else []
-            return [
-                qml.tape.QuantumScript(as_gates(circuit), [qml.probs(wires=circuit.measured)])
-                for circuit in circuits
-            ]
+        tapes = []
+        for problem in self._problems(x, fresh_steps(self)):
+            self._check_finite(problem)
+            with without_queuing():
+                quote = self._settings.quote(self._balanced(problem))
+                for circuit in quote.for_export() if len(problem.x) else []:
+                    measurement = qml.probs(wires=circuit.measured)
+                    tapes.append(qml.tape.QuantumScript(as_gates(circuit), [measurement]))
+        return tapes
 
     def extra_repr(self) -> str:
-        backend, method = self._settings.backend, self._settings.diff_method
-        remark = "" if backend.device.runs_circuits else " (closed form, no circuits)"
-        optional: dict[str, object] = {"shots": backend.shots, "mitigation": backend.mitigation}
-        optional |= {
-            "tile": self._settings.tile and self._settings.tile.shape,
-            "gather": self._settings.tile and self._settings.tile.gather,
-            "pack": backend.device.options.pack,
-        }
-        optional["diff_method"] = None if method == "best" else method
-        listed = "".join(f", {key}={value!r}" for key, value in optional.items() if value)
-        return f"readout={self._settings.readout.name!r}, backend={backend.name!r}{remark}{listed}"
+        return self._settings.describe()
 
     def _forward(self, x: Tensor) -> Tensor:
-        problem = self._problem(x, self._steps())
-        settings, dry_run = self._settings, TRACE.get()
+        steps = self._steps()
+        problems = self._problems(x, steps)
+        outputs = [self._output(problem) for problem in problems]
+        return self._assembled(outputs, x)
+
+    def _problems(self, x: Tensor, steps: tuple[AnyStep, ...]) -> list[Problem]:
+        """What the circuits must compute. Only a grouped convolution has more than one problem."""
+        settings, feature_map = self._settings, self._settings.embedding
+        settings.check_width(steps[-1].shape[0])
+        features = None if feature_map else self.in_features
+        rows, steps = rows_of(x, features, self._dtype(steps), steps)
+        embedding = partial(embedded, feature_map, self.in_features) if feature_map else None
+        return [Problem(rows, steps, settings.weighting, embedding)]
+
+    def _output(self, problem: Problem) -> Tensor:
+        """The read-out of each row of a problem, with its gradient."""
+        settings, stand_in = self._settings, stand_in_for(self)
         # Any NaN or inf that enters a plain closed form also leaves it, and is quicker found there.
         checked_later = settings.readout.signed and settings.backend.is_closed_form
         if not checked_later:
             self._check_finite(problem)
-        if dry_run is None or not len(problem.x):
+        if stand_in is not None and len(problem.x):
+            output = stand_in.output(self, settings, self._balanced(problem))
+        else:
             route = choose_route(settings, problem)
             output = route(settings, problem if route is closed_form else self._balanced(problem))
-        else:
-            asked = self._balanced(problem)
-            with without_queuing():
-                y = asked.output()
-                output = settings.readout.exact(y.clone())
-            if TAPPED.get():
-                output = output + torch.zeros_like(output, requires_grad=True)
-            dry_run.append(Traced(self, settings, asked, settings.needs_signs(asked), y, output))
-            output = output.clone()  # An in-place activation must leave the noted one alone.
         if checked_later and not is_finite(output):
             self._check_finite(problem)
-        return like_input(output, x, problem)
+        return like_rows(output, problem)
 
-    def _follow(self, first: "QuantumModule") -> bool:
-        """For a module made of layers: whether one was replaced, perhaps by one with equal
-        parameters. Then it forgets their gates, and takes the embedding of the `first`."""
-        layers = [module for module in self.modules() if isinstance(module, QuantumModule)][1:]
-        if layers == self._layers_seen:
-            return False
-        self._layers_seen, embedding = layers, settings_of(first).embedding
-        self._settings = replace(self._settings, embedding=embedding, snapshot=Snapshot())
-        return True
+    def _assembled(self, outputs: list[Tensor], x: Tensor) -> Tensor:
+        """The rows of output of each problem, as one tensor with the batch shape of x."""
+        (rows,) = outputs
+        return rows if x.ndim == 2 else rows.reshape(*x.shape[:-1], rows.shape[-1])
+
+    def _estimate(self, problem: Problem) -> Estimate:
+        self._check_finite(problem)
+        if len(problem.x) and stand_in_for(self) is None:
+            found = estimated(self._settings, self._balanced(problem))
+        else:
+            found = self._estimate_without_backend(problem)
+        fields = (found.value, found.stderr, found.success_probability)
+        return Estimate(*(like_rows(field, problem) for field in fields))
+
+    def _estimate_without_backend(self, problem: Problem) -> Estimate:
+        """For a call that has no rows or that a stand-in answers. Neither has any shot noise."""
+        with torch.no_grad():
+            value = self._output(problem)
+            if not len(value):
+                return Estimate(value, value, value.real.sum(1))
+            with without_queuing():
+                success = self._settings.quote(self._balanced(problem)).success_probability()
+        return Estimate(value, torch.zeros_like(value), success)
 
     def _balanced(self, problem: Problem) -> Problem:
         """The same map in the units that its circuit runs in."""
         return problem
 
+    def _refresh(self) -> None:
+        """Bring the settings up to date, in a module whose layers may have been replaced."""
+
     def _exported(self, x: Tensor) -> Tensor:
         """The output as plain torch operations, without the checks that look at values."""
         check_exportable(self._settings)
-        problem = self._problem(x, self._steps())
-        return like_input(closed_form(self._settings, problem), x, problem)
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("weight", "bias") or torch.compiler.is_compiling():
-            return super().__getattr__(name)
-        caller = sys._getframe(1)  # noqa: SLF001
-        if not is_torch_forward(caller):
-            return super().__getattr__(name)
-        needs_value = multiplies_by_itself(caller, self)
-        if name in self._parameters:
-            return self._parameters[name]
-        return self._as_linear(name) if needs_value else torch.zeros(())
+        problems = self._problems(x, self._steps())
+        return self._assembled([like_rows(closed_form(self._settings, p), p) for p in problems], x)
 
     def _as_linear(self, name: str) -> Tensor:
-        """The `weight` or the `bias` of the `nn.Linear` that computes the same."""
         steps, settings = fresh_steps(self), self._settings
         like = next(self.parameters(), torch.zeros(()))
         basis = torch.eye(self.in_features, dtype=self._dtype(steps), device=like.device)
@@ -168,13 +190,6 @@ class QuantumModule(nn.Module, ABC):
         with without_queuing():
             return problem.output()[0] if name == "bias" else problem.linear(basis).output().T
 
-    def _problem(self, x: Tensor, steps: tuple[AnyStep, ...]) -> Problem:
-        settings, feature_map = self._settings, self._settings.embedding
-        features = None if feature_map else self.in_features
-        rows, steps = rows_of(x, features, self._dtype(steps), steps)
-        embedding = partial(embedded, feature_map, self.in_features) if feature_map else None
-        return Problem(rows, steps, settings.weighting, embedding)
-
     def _check_finite(self, problem: Problem) -> None:
         check_finite("x", problem.x)
         for tensor in tensors_of(problem.steps):
@@ -183,7 +198,13 @@ class QuantumModule(nn.Module, ABC):
                 check_finite(next(names, "A parameter"), tensor)
 
 
+def quantum_layers(model: nn.Module) -> list[QuantumModule]:
+    """Every quantum layer in a model, those inside others included."""
+    return [module for module in model.modules() if isinstance(module, QuantumModule)]
+
+
 def settings_of(module: QuantumModule) -> Settings:
+    module._refresh()  # noqa: SLF001
     return module._settings  # noqa: SLF001
 
 
@@ -193,16 +214,15 @@ def configure(module: QuantumModule, settings: Settings) -> None:
 
 
 def check_settings(module: QuantumModule, settings: Settings) -> Settings:
-    """The settings, if this module can run with them."""
+    """Return the settings if this module can run with them, and raise the reason if not."""
     steps, backend = module._steps(), settings.backend  # noqa: SLF001
-    blocks = [step.block for step in affine_parts(steps)]
-    check_method(settings.diff_method, backend, blocks, embedded=settings.embedding is not None)
+    check_method_fits(steps, settings)
     if backend.mitigation and settings.amplification:
         raise ValueError(
             f"mitigation={backend.mitigation!r} cannot be combined with amplification, whose "
             "circuits differ from row to row. Use one of the two."
         )
-    if settings.tile is not None and (obstacle := _tile_obstacle(module, settings, blocks)):
+    if settings.tile is not None and (obstacle := _tile_obstacle(module, settings, steps)):
         raise ValueError(
             f"tile={settings.tile.shape} cannot be used for {type(module).__name__}"
             f"({module.in_features}, {module.out_features}): {obstacle}. Use tile=None for it."
@@ -210,11 +230,19 @@ def check_settings(module: QuantumModule, settings: Settings) -> Settings:
     return settings
 
 
-def _tile_obstacle(module: QuantumModule, settings: Settings, blocks: list[Block]) -> str:
+def check_method_fits(steps: Sequence[AnyStep], settings: Settings) -> None:
+    """Refuse a `diff_method` that cannot differentiate these steps."""
+    blocks = [step.block for step in affine_parts(steps)]
+    is_embedded = settings.embedding is not None
+    check_method(settings.diff_method, settings.backend, blocks, embedded=is_embedded)
+
+
+def _tile_obstacle(module: QuantumModule, settings: Settings, steps: Sequence[AnyStep]) -> str:
+    block = affine_parts(steps)[0].block
     if not module._may_tile:  # noqa: SLF001
         return "tiles are measured one by one, and it is one circuit"
-    if not can_tile(blocks[0]):
-        return f"only a dense matrix can be cut, and its encoding is {blocks[0].name}"
+    if not can_tile(block):
+        return f"only a dense matrix can be cut, and its encoding is {block.name}"
     if settings.embedding is not None:
         return "the state of an embedding cannot be cut into pieces"
     if settings.diff_method == "backprop" and settings.backend.device.runs_circuits:
@@ -223,8 +251,11 @@ def _tile_obstacle(module: QuantumModule, settings: Settings, blocks: list[Block
 
 
 def fresh_steps(module: QuantumModule) -> tuple[AnyStep, ...]:
-    """Its steps outside a call of it, which would have run the hooks of pruning and the norms."""
-    for hook in module._forward_pre_hooks.values():  # noqa: SLF001
+    """The steps of a module that is used without being called.
+
+    Pruning and the older weight norms compute a weight in a hook, which only a call would run.
+    """
+    for hook in forward_pre_hooks(module):
         if isinstance(hook, BasePruningMethod | SpectralNorm | WeightNorm):
             hook(module, ())
     return module._steps()  # noqa: SLF001
@@ -232,3 +263,23 @@ def fresh_steps(module: QuantumModule) -> tuple[AnyStep, ...]:
 
 def input_dtype(module: QuantumModule, steps: Sequence[AnyStep]) -> torch.dtype | None:
     return module._dtype(steps)  # noqa: SLF001
+
+
+def stand_in_for(module: QuantumModule) -> StandIn | None:
+    """What answers a call of the module now, if its backend does not."""
+    return module._stand_in or _STAND_IN.get()  # noqa: SLF001
+
+
+def replace_backend(module: QuantumModule, stand_in: StandIn) -> None:
+    """Let a stand-in answer every call of a module for good. It is meant for a copy."""
+    module._stand_in = stand_in  # noqa: SLF001
+
+
+@contextmanager
+def standing_in(stand_in: StandIn) -> Iterator[None]:
+    """Let a stand-in answer every call that this thread makes. No module is changed."""
+    token = _STAND_IN.set(stand_in)
+    try:
+        yield
+    finally:
+        _STAND_IN.reset(token)

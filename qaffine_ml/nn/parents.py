@@ -1,40 +1,69 @@
-"""Torch's own modules that read the `weight` of a linear child, instead of calling it.
+"""Quantum layers inside those modules of torch's that read the `weight` of a linear child.
 
-A transformer's encoder does so only on its fused path, which a hook on any child turns off. Others,
-such as `nn.MultiheadAttention` with its `out_proj`, always do. There the user is told.
+A transformer's encoder reads it to choose a path, and multiplies by it only on its fused path,
+which a hook on any child turns off. `nn.MultiheadAttention` always multiplies by the weight of its
+`out_proj`, and never calls it. No circuit runs there, so the user is told.
 """
 
 import warnings
-from types import FrameType
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.module import register_module_module_registration_hook
 
-# It reads the weights only to choose a path, and then calls the layer.
-_ONLY_LOOKS = "torch.nn.modules.transformer"
-
-
-def keep_calling(module: nn.Module, args: Any) -> None:
-    """A forward pre-hook that is there only to be seen."""
+# The modules that never call a child, with its name. Older releases of torch lack the second.
+_SKIPPED_CHILD = {"MultiheadAttention": "out_proj", "LinearCrossEntropyLoss": "linear"}
 
 
-def is_torch_forward(frame: FrameType) -> bool:
-    """Whether this frame is the forward pass of one of torch's own modules."""
-    home = frame.f_globals.get("__name__", "")
-    return frame.f_code.co_name == "forward" and home.startswith("torch.nn.modules.")
+class ReadLikeLinear(nn.Module):
+    """A module that can take the place of an `nn.Linear` in any of torch's own modules."""
+
+    # Set by `note_parent`. Pickles hold both.
+    _skipped_by: str | None = None
+    _in_encoder = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_forward_pre_hook(self._keep_calling)
+
+    @classmethod
+    def _keep_calling(cls, module: nn.Module, args: Any) -> None:
+        """A hook that does nothing but turn off the fused path. Pickles hold its name."""
+
+    def _as_linear(self, name: str) -> Tensor:
+        """The `weight` or the `bias` of the `nn.Linear` that computes the same."""
+        raise NotImplementedError
+
+    def __getattr__(self, name: str) -> Any:
+        is_linears = name in ("weight", "bias")
+        if not is_linears or not (self._skipped_by or self._in_encoder):
+            return super().__getattr__(name)
+        if self._skipped_by and name == "weight" and not torch.compiler.is_compiling():
+            warnings.warn(
+                f"{self._skipped_by} never calls its {_SKIPPED_CHILD[self._skipped_by]}, an "
+                f"{type(self).__name__}: it reads the weights and multiplies classically, so no "
+                f"circuit runs there. Put the quantum layer before or after the "
+                f"{self._skipped_by}.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        try:
+            return super().__getattr__(name)
+        except AttributeError:  # An encoder only looks at the tensor's type and device.
+            return self._as_linear(name) if self._skipped_by else torch.empty(0, 0)
 
 
-def multiplies_by_itself(frame: FrameType, layer: nn.Module) -> bool:
-    """Whether that forward pass will skip the layer's own. If so, warn."""
-    if frame.f_globals["__name__"] == _ONLY_LOOKS:
-        return False
-    parent = frame.f_locals["self"]
-    name = next((name for name, child in parent.named_modules() if child is layer), "child")
-    warnings.warn(
-        f"{type(parent).__name__} never calls its {name}, an {type(layer).__name__}: it reads the "
-        "weights and multiplies classically, so no circuit runs there. Put the quantum layer "
-        f"before or after the {type(parent).__name__}.",
-        RuntimeWarning,
-        stacklevel=3,
-    )
-    return True
+def note_parent(parent: nn.Module, name: str, child: nn.Module | None) -> None:
+    """Tell a quantum layer if the module that it is being put into will read its weights."""
+    if not isinstance(child, ReadLikeLinear):
+        return
+    if isinstance(parent, nn.TransformerEncoderLayer):
+        child._in_encoder = True  # noqa: SLF001
+    for kind, skipped in _SKIPPED_CHILD.items():
+        if name == skipped and isinstance(parent, getattr(nn, kind, ())):
+            child._skipped_by = kind  # noqa: SLF001
+
+
+# Torch calls this whenever one module is put into another. A module cannot ask for its parent.
+register_module_module_registration_hook(note_parent)

@@ -1,7 +1,6 @@
 """Several affine steps in one circuit, as a torch module."""
 
 import itertools
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -13,11 +12,11 @@ from qaffine_ml.circuits.amplification import AMPLIFICATIONS
 from qaffine_ml.circuits.problem import WEIGHTINGS, Problem
 from qaffine_ml.circuits.steps import AnyStep
 from qaffine_ml.devices.backend import Backend
-from qaffine_ml.nn.balance import Balancer
+from qaffine_ml.nn.balance import in_balance
+from qaffine_ml.nn.composite import Composite, check_lends_its_output
 from qaffine_ml.nn.gated import GatedLayer
 from qaffine_ml.nn.layer import AffineLayer
 from qaffine_ml.nn.module import (
-    QuantumModule,
     check_settings,
     fresh_steps,
     input_dtype,
@@ -27,7 +26,7 @@ from qaffine_ml.nn.settings import Settings
 from qaffine_ml.readout.choice import make_readout
 
 
-class AffineSequence(QuantumModule):
+class AffineSequence(Composite):
     """y = Aₖ(⋯(A₁x + b₁)⋯) + bₖ in one circuit, with no measurement between the layers.
 
     The layers lend their parameters, and the first its embedding. Where and how the circuit runs
@@ -58,8 +57,6 @@ class AffineSequence(QuantumModule):
         ```
     """
 
-    _balancer: Balancer | None = None
-
     def __init__(
         self,
         *layers: AffineLayer | GatedLayer,
@@ -80,9 +77,6 @@ class AffineSequence(QuantumModule):
         _check_layers(layers)
         if balance not in (True, False):
             raise TypeError(f"balance must be True or False; got {balance!r}.")
-        if any(isinstance(layer, GatedLayer) for layer in layers):
-            _check_gated(amplification, balance)
-        self._balancer = Balancer() if balance else None
         # A layer that repeats is stored once, under its first position: no checkpoint holds the
         # same tensor twice, which safetensors would refuse.
         names: dict[AffineLayer | GatedLayer, str] = {}
@@ -90,26 +84,17 @@ class AffineSequence(QuantumModule):
         for layer, name in names.items():
             self.add_module(name, layer)
         self.in_features, self.out_features = layers[0].in_features, layers[-1].out_features
-        target = Backend(backend, shots, mitigation=mitigation, seed=seed)
         self._settings = Settings(
-            target,
+            Backend(backend, shots, mitigation=mitigation, seed=seed),
             make_readout(readout, self.out_features, observables),
+            self.out_features,
             diff_method,
             settings_of(layers[0]).embedding,
             weighting,
             amplification,
             balance=balance,
         )
-        self._follow(layers[0])
         check_settings(self, self._settings)
-        for layer, name in names.items():
-            own = (settings_of(layer).backend.name, settings_of(layer).backend.shots)
-            if own not in (("lightning.qubit", None), (target.name, target.shots)):
-                warnings.warn(
-                    f"layers[{name}] has backend={own[0]!r} and shots={own[1]}, which count only "
-                    "when it is called alone. Give them to AffineSequence.",
-                    stacklevel=2,
-                )
 
     def __len__(self) -> int:
         return len(self._order)
@@ -122,20 +107,39 @@ class AffineSequence(QuantumModule):
         return (getattr(self, name) for name in self._order)
 
     def extra_repr(self) -> str:
-        balance = "balance=True, " if self._balancer else ""
+        balance = "balance=True, " if self._settings.balance else ""
         return (
             f"steps={len(self)}, weighting={self._settings.weighting!r}, "
             f"amplification={self._settings.amplification!r}, {balance}{super().extra_repr()}"
         )
 
+    def _parts(self) -> dict[str, Any]:
+        return {f"layers[{name}]": getattr(self, name) for name in self._order}
+
+    def _ends(self) -> tuple[AffineLayer | GatedLayer, AffineLayer | GatedLayer]:
+        return self[0], self[-1]
+
+    def _check_parts(self) -> None:
+        _check_layers(self[:])
+        if any(isinstance(layer, GatedLayer) for layer in self):
+            _check_gated(self._settings.amplification, self._settings.balance)
+
     def _steps(self) -> tuple[AnyStep, ...]:
-        steps = {layer: fresh_steps(layer)[0] for layer in dict.fromkeys(self)}
-        if self._follow(self[0]):
-            self._balancer = self._balancer and Balancer()
-        return tuple(steps[layer] for layer in self)
+        self._refresh()
+        step_of = {layer: fresh_steps(layer)[0] for layer in dict.fromkeys(self)}
+        steps = tuple(step_of[layer] for layer in self)
+        for i, (first, second) in enumerate(itertools.pairwise(steps)):
+            if first.shape[0] != second.shape[1]:
+                raise ValueError(
+                    f"layers[{i}] has out_features={first.shape[0]}, but layers[{i + 1}] has "
+                    f"in_features={second.shape[1]}. Make them equal."
+                )
+        return steps
 
     def _balanced(self, problem: Problem) -> Problem:
-        return self._balancer(problem) if self._balancer else problem
+        return (
+            in_balance(self._settings.unit_snapshot, problem) if self._settings.balance else problem
+        )
 
     def _dtype(self, steps: Sequence[AnyStep]) -> torch.dtype | None:
         dtypes = (input_dtype(layer, [step]) for layer, step in zip(self, steps, strict=True))
@@ -153,20 +157,9 @@ def _check_layers(layers: Sequence[Any]) -> None:
                 f"layers[{i}] must be an AffineLayer; got {type(layer).__name__}. Only those "
                 "and GatedLayers fit inside one circuit: put it between layers with nn.Sequential."
             )
-        settings = settings_of(layer)
-        if not settings.readout.signed:
-            raise ValueError(
-                f"layers[{i}] has readout={settings.readout.name!r}, but nothing is measured "
-                "inside a sequence. Give the readout to AffineSequence."
-            )
-        if i and settings.embedding is not None:
+        check_lends_its_output(f"layers[{i}]", layer, "AffineSequence")
+        if i and settings_of(layer).embedding is not None:
             raise ValueError(f"layers[{i}] has an embedding, which only the first layer can have.")
-    for i, (first, second) in enumerate(itertools.pairwise(layers)):
-        if first.out_features != second.in_features:
-            raise ValueError(
-                f"layers[{i}] has out_features={first.out_features}, but layers[{i + 1}] has "
-                f"in_features={second.in_features}. Make them equal."
-            )
 
 
 def _check_gated(amplification: str | None, balance: bool) -> None:

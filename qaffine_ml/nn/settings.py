@@ -1,4 +1,4 @@
-"""All that a layer knows but its parameters."""
+"""The options of a layer, and how a problem is measured or priced with them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,7 +15,7 @@ from qaffine_ml.circuits.steps import AnyStep, with_tensors
 from qaffine_ml.circuits.tiling import TileOptions
 from qaffine_ml.cost.pricing import Quote
 from qaffine_ml.devices.backend import Backend
-from qaffine_ml.nn.replay import Replays
+from qaffine_ml.nn.checkpointing import measure_once
 from qaffine_ml.readout.base import Readout
 from qaffine_ml.readout.evaluate import evaluate
 from qaffine_ml.readout.forward import Outcome
@@ -32,7 +32,7 @@ class Snapshot:
         self._last: tuple[list[Tensor], tuple[AnyStep, ...]] = ([], ())
 
     def steps(self, steps: Sequence[AnyStep], tensors: Sequence[Tensor]) -> tuple[AnyStep, ...]:
-        """`steps` around double-precision copies of `tensors`."""
+        """The same steps with double-precision copies of `tensors`."""
         seen, kept = self._last
         if not kept or not same_values(seen, tensors):
             seen = [tensor.detach().clone() for tensor in tensors]
@@ -46,10 +46,17 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of a layer or a sequence, checked. `set_backend` replaces the whole."""
+    """The checked options of a layer. `set_backend` replaces the whole object.
+
+    Attributes:
+        width: The length of y that the read-out was made for.
+        snapshot: The steps that the circuits last ran.
+        unit_snapshot: With `balance`, the steps that units were last chosen for.
+    """
 
     backend: Backend
     readout: Readout
+    width: int
     diff_method: str
     embedding: Callable[..., Any] | None = None
     weighting: str = "optimal"
@@ -57,10 +64,10 @@ class Settings:
     tile: TileOptions | None = None
     balance: bool = False
     snapshot: Snapshot = field(default_factory=Snapshot)
-    replays: Replays = field(default_factory=Replays)
+    unit_snapshot: Snapshot = field(default_factory=Snapshot)
 
     def fixed(self, problem: Problem, tensors: Sequence[Tensor]) -> Problem:
-        """The problem around constant copies of these values, in double precision on the CPU."""
+        """The problem with constant copies of these values, in double precision on the CPU."""
         steps = self.snapshot.steps(problem.steps, tensors[1:])
         return replace(problem, x=precise(tensors[0].detach(), copy=False), steps=steps)
 
@@ -79,9 +86,33 @@ class Settings:
         run = partial(evaluate, self.backend, self.strategy(problem), problem, signed=signed)
         if self.backend.shots is None:
             return run()
-        return self.replays.outcome(problem.tensors(), signed, run)
+        return measure_once(run, problem.tensors(), signed=signed)
+
+    def check_width(self, width: int) -> None:
+        """Refuse a y of a new length if the observables were chosen for the old one."""
+        if width != self.width and self.readout.name == "expval":
+            raise ValueError(
+                f"The observables of this layer are for {self.width} outputs, but a replaced part "
+                f"gives it {width}. Make a new layer of that size."
+            )
+
+    def describe(self) -> str:
+        """The options as a layer's `repr` shows them. Those that are not in use are left out."""
+        backend, tile = self.backend, self.tile
+        remark = "" if backend.device.runs_circuits else " (closed form, no circuits)"
+        optional = {
+            "shots": backend.shots,
+            "mitigation": backend.mitigation,
+            "tile": tile and tile.shape,
+            "gather": tile and tile.gather,
+            "pack": backend.device.options.pack,
+            "diff_method": None if self.diff_method == "best" else self.diff_method,
+        }
+        listed = "".join(f", {key}={value!r}" for key, value in optional.items() if value)
+        return f"readout={self.readout.name!r}, backend={backend.name!r}{remark}{listed}"
 
     def quote(self, problem: Problem, *, signed: bool = False) -> Quote:
+        """What `measure` would send."""
         return Quote(
             self.backend, self.strategy(problem), self.fixed(problem, problem.tensors()), signed
         )

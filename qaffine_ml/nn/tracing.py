@@ -1,16 +1,24 @@
-"""Dry runs: a model runs in closed form, and its quantum layers note what they were asked."""
+"""Dry runs: a copy of a model runs in closed form, and its quantum layers note what they are asked.
 
+Prices, plans, drawings and the success penalty are all made from those notes.
+"""
+
+import random
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.autograd.graph import Node
 
+from qaffine_ml._queuing import without_queuing
+from qaffine_ml._torch_private import is_reentrant_checkpoint, running_checkpoints
 from qaffine_ml.circuits.problem import Problem
-from qaffine_ml.nn.sandbox import sandbox
+from qaffine_ml.nn.copying import ModelCopy
+from qaffine_ml.nn.module import QuantumModule, StandIn, replace_backend, standing_in
 from qaffine_ml.nn.settings import Settings
 
 
@@ -19,43 +27,31 @@ class Traced:
     """One call of one layer.
 
     Attributes:
-        module: The layer.
+        module: The layer in the user's model, and not its copy.
         settings: Its settings.
         problem: What it was asked.
         signed: Whether it would have measured y for a gradient.
-        y: Its output before the read-out.
         output: Its output after the read-out.
-        cotangent: What a backward pass brought to y, if one was run and reached it.
+        cotangents: What each backward pass that reached the call brought to its y.
+        repeat: Whether the call is the second pass of an activation checkpoint.
+        first_signed: For a `repeat`, whether the first pass was `signed`.
     """
 
     module: nn.Module
     settings: Settings
     problem: Problem
     signed: bool
-    y: Tensor
     output: Tensor
-    cotangent: Tensor | None = None
+    cotangents: list[Tensor] = field(default_factory=list)
+    repeat: bool = False
+    first_signed: bool = False
+    cotangent: Tensor | None = None  # OLD NAMES
 
-
-TRACE: ContextVar[list[Traced] | None] = ContextVar("trace", default=None)
-# Whether each layer's output is to carry a gradient in a dry run, even if the model is frozen.
-TAPPED: ContextVar[bool] = ContextVar("tapped", default=False)
-
-
-@contextmanager
-def dry_run(
-    model: nn.Module, inputs: Any, *, connected: bool = False
-) -> Iterator[tuple[list[Traced], Any]]:
-    """Gives the list that the layers write to, and the inputs to call the model with."""
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}.")
-    calls: list[Traced] = []
-    token = TRACE.set(calls)
-    try:
-        with sandbox(model, inputs, connected=connected) as copies:
-            yield calls, copies
-    finally:
-        TRACE.reset(token)
+    @property
+    def is_replayed(self) -> bool:
+        """Whether the call gets the shots of its first pass back, and so sends nothing."""
+        lacks_signs = self.signed and not (self.first_signed or self.settings.readout.signed)
+        return self.repeat and self.settings.backend.shots is not None and not lacks_signs
 
 
 def trace(
@@ -65,50 +61,142 @@ def trace(
     *,
     connected: bool = False,
     backward: bool = False,
+    repeats: bool = False,  # OLD NAMES
 ) -> list[Traced]:
-    """The calls of the quantum layers, in order. Beside keywords, a lone `None` is no input."""
-    inputs = () if keywords and len(inputs) == 1 and inputs[0] is None else tuple(inputs)
-    with dry_run(model, (inputs, dict(keywords)), connected=connected) as (noted, copies):
-        output = model(*copies[0], **copies[1])
-        calls = list(noted)  # A backward pass may repeat some, under activation checkpointing.
+    """The calls of a model's quantum layers in order, and after them any that are a `repeat`.
+
+    Args:
+        model: The model. Neither it nor its inputs are changed.
+        inputs: Its inputs. Beside keywords, a lone `None` is no input.
+        keywords: Its keyword inputs.
+        connected: Whether gradients flow from the calls to the model's own parameters.
+        backward: Whether a backward pass follows, from every entry of the model's output.
+    """
+    with _dry_run(model, inputs, keywords, connected=connected) as (calls, outputs):
         if backward:
-            _add_cotangents(calls, output)
+            _run_backward([output for output in outputs if output.requires_grad])
     if not calls:
         raise ValueError(
             f"No row of x reached an AffineLayer or AffineSequence in this {type(model).__name__}. "
             "Pass at least one row, and see qaffine_ml.convert for a classical model."
         )
-    return calls
+    for call in calls:  # OLD NAMES
+        call.cotangent = call.cotangents[-1] if call.cotangents else None
+    calls = [call for call in calls if repeats or not call.repeat]  # OLD NAMES
+    return sorted(calls, key=lambda call: call.repeat)
 
 
 def tapped_run(
     model: nn.Module, inputs: Sequence[Any], keywords: Mapping[str, Any]
 ) -> tuple[list[Tensor], list[Tensor]]:
-    """The output of each call of `trace`, and the tensors of the model's own output.
+    """The output of each call of `trace` but the repeats, and the tensors that the model returns.
 
-    The second can be differentiated with respect to the first, even if the model is frozen.
+    The second can be differentiated with respect to the first, even if the model is frozen. Only
+    behind a reentrant checkpoint, which `torch.autograd.grad` cannot pass, do they have no graph.
     """
+    run = _dry_run(model, inputs, keywords, tapped=True)
+    with torch.inference_mode(False), torch.enable_grad(), run as (calls, outputs):
+        if any(map(is_reentrant_checkpoint, _graph_of(outputs))):
+            outputs = [output.detach() for output in outputs]
+        return [call.output for call in calls if not call.repeat], outputs
+
+
+class _ClosedForm(StandIn):
+    """Answers each call with the closed form, and notes it for as long as there are `calls`."""
+
+    def __init__(
+        self, calls: list[Traced], originals: Mapping[nn.Module, nn.Module], *, tapped: bool
+    ) -> None:
+        self.calls: list[Traced] | None = calls
+        self._originals, self._tapped = originals, tapped
+
+    def output(self, layer: QuantumModule, settings: Settings, problem: Problem) -> Tensor:
+        call = self._noted(layer, settings, problem)
+        with without_queuing():
+            y = problem.output()
+            call.output = settings.readout.exact(y.clone())
+        if y.requires_grad:
+            cotangents = call.cotangents
+            y.register_hook(lambda cotangent: cotangents.append(cotangent.detach()))
+        if self._tapped:
+            call.output = call.output + torch.zeros_like(call.output, requires_grad=True)
+        return call.output.clone()  # An in-place activation must leave the noted one alone.
+
+    def _noted(self, layer: QuantumModule, settings: Settings, problem: Problem) -> Traced:
+        """Note a call before it is computed, since torch may cut a second pass short."""
+        original, signed = self._originals.get(layer, layer), settings.needs_signs(problem)
+        call = Traced(original, settings, problem, signed, output=torch.empty(0))
+        if (checkpoint := running_checkpoints().repeated) is not None:
+            # The first pass of a reentrant checkpoint runs without gradients.
+            call.repeat, call.first_signed = True, not is_reentrant_checkpoint(checkpoint)
+        if self.calls is not None:
+            self.calls.append(call)
+        return call
+
+
+@contextmanager
+def _dry_run(
+    model: nn.Module,
+    inputs: Sequence[Any],
+    keywords: Mapping[str, Any],
+    *,
+    connected: bool = False,
+    tapped: bool = False,
+) -> Iterator[tuple[list[Traced], list[Tensor]]]:
+    """Run a copy of the model. Gives the list of calls, which grows until the context ends, and
+    the tensors of the output."""
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module; got {type(model).__name__}.")
     inputs = () if keywords and len(inputs) == 1 and inputs[0] is None else tuple(inputs)
-    token = TAPPED.set(True)
+    copied = ModelCopy(model, (inputs, dict(keywords)), connected=connected)
+    calls: list[Traced] = []
+    stand_in = _ClosedForm(calls, copied.originals, tapped=tapped)
+    # The copies send nothing from any thread, nor when a later backward pass runs them again.
+    # `standing_in` covers a layer that the model reaches without holding it.
+    for module in copied.originals:
+        if isinstance(module, QuantumModule):
+            replace_backend(module, stand_in)
     try:
-        run = dry_run(model, (inputs, dict(keywords)))
-        with torch.inference_mode(False), torch.enable_grad(), run as (noted, copies):
-            output = model(*copies[0], **copies[1])
-            return [call.output for call in noted], _tensors_in(output)
+        with standing_in(stand_in), _same_random_states(model):
+            yield calls, _tensors_in(copied.model(*copied.inputs[0], **copied.inputs[1]))
     finally:
-        TAPPED.reset(token)
+        stand_in.calls = None  # A checkpoint's graph holds the copies, which must not hold it.
 
 
-def _add_cotangents(calls: list[Traced], output: Any) -> None:
-    """Run a backward pass from a loss that depends on every entry of the output."""
-    ends = [tensor for tensor in _tensors_in(output) if tensor.requires_grad]
-    reached = [call for call in calls if call.y.requires_grad]
-    if not ends or not reached:
-        return
-    seeds = [1 + torch.rand_like(end) for end in ends]
-    grads = torch.autograd.grad(ends, [call.y for call in reached], seeds, allow_unused=True)
-    for call, grad in zip(reached, grads, strict=True):
-        call.cotangent = grad
+@contextmanager
+def _same_random_states(model: nn.Module) -> Iterator[None]:
+    """Put the global random states of Python, NumPy and torch back afterwards."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
+    accelerators = {p.device for p in model.parameters() if p.device.type == "cuda"}
+    try:
+        with torch.random.fork_rng(devices=list(accelerators)):
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)  # noqa: NPY002
+
+
+def _run_backward(outputs: list[Tensor]) -> None:
+    """Run the backward pass of a loss that depends on every entry of the outputs."""
+    nodes = _graph_of(outputs)
+    seeds = [1 + torch.rand_like(output) for output in outputs]
+    if any(map(is_reentrant_checkpoint, nodes)):
+        torch.autograd.backward(outputs, seeds)
+    elif leaves := [node.variable for node in nodes if hasattr(node, "variable")]:
+        # This fills no `.grad`, not even of a tensor that the copy shares with the user's model.
+        torch.autograd.grad(outputs, leaves, seeds, allow_unused=True)
+
+
+def _graph_of(outputs: Sequence[Tensor]) -> set[Node]:
+    """Every node that a backward pass from these tensors would reach."""
+    nodes: set[Node] = set()
+    waiting = [output.grad_fn for output in outputs]
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in nodes:
+            nodes.add(node)
+            waiting += [following for following, _ in node.next_functions]
+    return nodes
 
 
 def _tensors_in(value: Any) -> list[Tensor]:

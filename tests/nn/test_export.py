@@ -44,10 +44,17 @@ def test_anything_else_says_why_not(options, message):
         exported(qa.AffineLayer(2, 2, **options), torch.randn(3, 2))
 
 
+@pytest.mark.skipif(not hasattr(getattr(torch, "jit", None), "trace"), reason="torch dropped it")
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_tracing_points_to_export():
     with pytest.raises(NotImplementedError, match=r"Use torch\.export"):
         torch.jit.trace(qa.AffineLayer(2, 2, backend="emulator"), torch.randn(3, 2))
+
+
+def test_a_forward_pass_needs_no_tracer(monkeypatch):
+    layer, x = qa.AffineLayer(2, 2, dtype=torch.float64), doubles(3, 2)
+    monkeypatch.delattr("torch.jit.is_tracing", raising=False)
+    assert_close(layer(x), x @ layer.weight.T + layer.bias)
 
 
 def test_a_vectorised_jacobian_is_right_or_says_why_not():

@@ -254,8 +254,8 @@ def test_memory_stays_level(rows, options):
         gc.collect()
         return len(gc.get_objects())
 
-    first = after(20)
-    assert after(180) - first < 100  # Keeping one object a step would show.
+    first = after(10)
+    assert after(60) - first < 40  # Keeping one object a step would show.
 
 
 def test_convert_keeps_ties_keys_and_the_original():

@@ -1,4 +1,4 @@
-"""The CNOTs of a stencil and of an Ising chain against the qubits, beside other block encodings."""
+"""The CNOTs of stencils and of an Ising chain against the qubits, beside other block encodings."""
 
 from collections.abc import Callable
 
@@ -12,10 +12,13 @@ from plots import column
 import qaffine_ml as qa
 
 STENCIL = [0.25, 0.5, 0.25]
+FIVE_POINTS = {(0, 0): 0.4, (0, 1): 0.15, (0, -1): 0.15, (1, 0): 0.15, (-1, 0): 0.15}
 # Beyond this many qubits the matrix is not spelled out, so those who need it drop out.
 WIDEST_MATRIX = 8
 # Every circuit of PennyLane's is compared with the matrix on this many qubits.
 CHECKED = 3
+# On a grid, that is done with this many qubits for each axis.
+CHECKED_BITS = 2
 WEIGHTS = {"RX": 1, "RY": 1, "RZ": 1, "CNOT": 100, "GlobalPhase": 0}
 
 
@@ -61,6 +64,20 @@ def between_transforms(qubits: int) -> list[Operator]:
     return [qml.QFT(data), middle, qml.adjoint(qml.QFT(data))]
 
 
+def grid_between_transforms(bits: int) -> list[Operator]:
+    """The same on a periodic square grid, with `bits` wires and one pair of transforms an axis."""
+    axes = range(bits), range(bits, 2 * bits)
+
+    def shift(offset: tuple[int, int]) -> Operator:
+        moved = [(step, axis) for step, axis in zip(offset, axes, strict=True) if step]
+        phases = [qml.PhaseShift(-s * np.pi / 2**i, w) for s, a in moved for i, w in enumerate(a)]
+        return qml.prod(*phases) if phases else qml.I(0)
+
+    shifts = qml.Hamiltonian(list(FIVE_POINTS.values()), list(map(shift, FIVE_POINTS)))
+    transforms = list(map(qml.QFT, axes))
+    return [*transforms, qml.PrepSelPrep(shifts, labels("index", 3)), *map(qml.adjoint, transforms)]
+
+
 def with_work_wires(hamiltonian: Operator, index: list[str]) -> list[Operator]:
     """`qml.PrepSelPrep` by hand, since only `qml.Select` takes work wires. All c are positive."""
     coefficients, words = hamiltonian.terms()
@@ -73,7 +90,8 @@ def check(ops: list[Operator], matrix: np.ndarray) -> None:
     """The corner of the circuit is a multiple of the matrix."""
     tape = qml.tape.QuantumScript(ops)
     ancillas = [wire for wire in tape.wires if isinstance(wire, str)]
-    corner = qml.matrix(tape, [*ancillas, *range(CHECKED)])[: len(matrix), : len(matrix)]
+    data = range(len(matrix).bit_length() - 1)
+    corner = qml.matrix(tape, [*ancillas, *data])[: len(matrix), : len(matrix)]
     np.testing.assert_allclose(
         corner / np.linalg.norm(corner), matrix / np.linalg.norm(matrix), atol=1e-7
     )
@@ -109,6 +127,25 @@ def stencil(qubits: int) -> dict:
     return row(qubits, encoding, spell_out, circuits)
 
 
+def grid(bits: int) -> dict:
+    """A five-point stencil on 2^bits × 2^bits points."""
+    side = 2**bits
+
+    def encoding(periodic: bool) -> qa.BandedEncoding:
+        coefficients, offsets = list(FIVE_POINTS.values()), list(FIVE_POINTS)
+        return qa.BandedEncoding(coefficients, offsets, (side, side), periodic=periodic)
+
+    by_hand = grid_between_transforms(bits)
+    if bits == CHECKED_BITS:
+        check(by_hand, encoding(periodic=True).matrix().numpy())
+    return {
+        "points": f"{side:,} × {side:,}",
+        "BandedEncoding, periodic": ours(encoding(periodic=True), 2 * bits),
+        "BandedEncoding, open": ours(encoding(periodic=False), 2 * bits),
+        "qml.PrepSelPrep between QFTs, periodic": theirs(by_hand),
+    }
+
+
 def ising(qubits: int) -> dict:
     words = [qml.Z(i) @ qml.Z(i + 1) for i in range(qubits - 1)] + [*map(qml.X, range(qubits))]
     hamiltonian = qml.Hamiltonian([1.0] * (qubits - 1) + [0.7] * qubits, words)
@@ -142,4 +179,9 @@ PLOTS = {"stencil": plot, "ising": plot}
 
 def run(quick: bool = False) -> dict[str, list[dict]]:
     sizes = [CHECKED] if quick else [CHECKED, 4, 6, 8, 12, 20, 30]
-    return {"stencil": list(map(stencil, sizes)), "ising": list(map(ising, sizes))}
+    sides = [CHECKED_BITS] if quick else [CHECKED_BITS, 5, 10, 15]
+    return {
+        "stencil": list(map(stencil, sizes)),
+        "grid": list(map(grid, sides)),
+        "ising": list(map(ising, sizes)),
+    }

@@ -75,6 +75,12 @@ def is_plain(tensor: Tensor) -> bool:
     return unwrapped(tensor) is tensor
 
 
+def plain_copy(tensor: Tensor) -> Tensor:
+    """A `precise` copy of the values, with no graph. Under `torch.vmap`, of the first slice."""
+    plain = unwrapped(tensor).detach()
+    return precise(plain[(0,) * (plain.ndim - tensor.ndim)])
+
+
 def same_values(ones: Sequence[Tensor], others: Sequence[Tensor]) -> bool:
     return len(ones) == len(others) and all(
         (one.dtype, one.device) == (other.dtype, other.device) and torch.equal(one, other)

@@ -7,6 +7,7 @@ from collections import UserDict
 from collections.abc import Callable, Hashable, Mapping, MutableMapping, Sequence
 from typing import Any, ClassVar, Self, TypeVar
 
+import numpy as np
 import pennylane as qml
 import torch
 from pennylane.operation import Operator
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from qaffine_ml._checks import check_count
 from qaffine_ml._interfaces import Formula, evaluated, is_trainable, tracked
-from qaffine_ml._tensors import as_tensor, precise, qubits_for
+from qaffine_ml._tensors import as_tensor, plain_copy, precise, qubits_for
 from qaffine_ml._torch_private import unwrapped
 from qaffine_ml.blocks.block import Block
 from qaffine_ml.blocks.simulation import refuse_new_nans, simulate
@@ -245,12 +246,12 @@ class EncodedBlock(Block):
 
         The present values would not do: RZ(0) is real, but its derivative is not.
         """
-        generator = torch.Generator().manual_seed(0)
+        generator = np.random.default_rng(0)  # `torch.vmap` forbids drawing from torch's.
 
         def noise(*shape: int) -> Tensor:
-            return torch.rand(shape, dtype=torch.float64, generator=generator)
+            return torch.tensor(generator.random(shape), dtype=torch.float64)
 
-        values = {name: precise(p.detach()) for name, p in self.parameters.items()}
+        values = {name: plain_copy(p) for name, p in self.parameters.items()}
         moved = {name: 0.99 * p + 0.005 * noise(*p.shape) for name, p in values.items()}
         try:
             gates = self.with_parameters(moved).encoding_gates()

@@ -12,6 +12,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -163,7 +164,7 @@ def _alpha_is_singular(block: Block) -> bool:
     """Whether α has no derivative here. Its second difference is then as large as the step."""
     if not is_trainable(block.alpha):
         return False
-    generator = torch.Generator().manual_seed(0)
+    generator = np.random.default_rng(0)
     trained = {name: p.detach() for name, p in block.parameters.items() if p.requires_grad}
     size = _RESOLUTION * (max(float(p.abs().max()) for p in trained.values()) or 1.0)
 

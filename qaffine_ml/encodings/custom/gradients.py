@@ -9,6 +9,7 @@ commonest cause.
 import math
 from collections.abc import Callable, Mapping
 
+import numpy as np
 import torch
 from pennylane.operation import Operator
 from torch import Tensor
@@ -32,7 +33,7 @@ def gradient_is_right(function: Callable[[Values], Tensor], values: Values) -> b
 
     A gradient that is not finite passes, since it raises in the backward pass by itself.
     """
-    generator = torch.Generator().manual_seed(0)
+    generator = np.random.default_rng(0)
     steps = {name: _step(value, generator) for name, value in values.items() if value.requires_grad}
     centre = function(values)
     below, above = (
@@ -55,18 +56,22 @@ def gradient_is_right(function: Callable[[Values], Tensor], values: Values) -> b
         )
         return sum((g.conj() * s).real.sum() for g, s in zip(grads, steps.values(), strict=True))
 
-    projections = torch.randn(3, len(centre), dtype=centre.dtype, generator=generator)
+    projections = torch.tensor(generator.normal(size=(3, len(centre))))
     errors = [abs(predicted(weights) - weights @ change) for weights in projections]
     return not any(allowed < error < math.inf for error in errors)
 
 
-def random_direction(like: Tensor, generator: torch.Generator) -> Tensor:
-    """A tensor shaped like `like`, of random signs or phases with sizes between ½ and 1."""
-    phases = torch.randn(like.shape, dtype=like.dtype, generator=generator).sgn()
-    return phases * (1 + torch.rand(like.shape, dtype=torch.float64, generator=generator)) / 2
+def random_direction(like: Tensor, generator: np.random.Generator) -> Tensor:
+    """A tensor shaped like `like`, of random signs or phases with sizes between ½ and 1.
+
+    The numbers are NumPy's, because `torch.vmap` forbids drawing torch's.
+    """
+    real, imaginary = torch.tensor(generator.normal(size=(2, *like.shape)))
+    phases = (torch.complex(real, imaginary) if like.is_complex() else real).sgn()
+    return phases * torch.tensor(generator.uniform(0.5, 1, tuple(like.shape)))
 
 
-def _step(value: Tensor, generator: torch.Generator) -> Tensor:
+def _step(value: Tensor, generator: np.random.Generator) -> Tensor:
     largest = max(value.detach().abs().flatten().tolist(), default=0.0)
     return _STEP * max(1.0, largest) * random_direction(value, generator)
 

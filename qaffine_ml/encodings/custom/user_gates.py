@@ -1,17 +1,17 @@
 """The block of gates that a user wrote. It checks them before it relies on them."""
 
-from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from pennylane.operation import Operator
 from torch import Tensor
 
 from qaffine_ml._interfaces import is_trainable
-from qaffine_ml._tensors import as_tensor, precise
-from qaffine_ml._torch_private import unwrapped
+from qaffine_ml._tensors import as_tensor, plain_copy, precise
 from qaffine_ml.encodings.base import (
     EncodedBlock,
     Encoding,
@@ -94,7 +94,9 @@ class UserBlock(CheckedBlock):
         if not self.batched:
             check_unbatched(gates)
         wanted = self.trainable and torch.is_grad_enabled() and not torch.compiler.is_exporting()
-        if wanted and not self.cached("keeps gradient", self._keeps_gradient):
+        if wanted and not self.cached(
+            "keeps gradient", partial(_has_right_gradient, self.encoding)
+        ):
             raise ValueError(
                 f"A parameter of {self.name} drops out of its gates or its alpha at these values, "
                 "so its gradient would be wrong. Compute both from self.parameters with torch "
@@ -102,11 +104,6 @@ class UserBlock(CheckedBlock):
                 "For a sum of Paulis, use qa.PauliEncoding."
             )
         return gates
-
-    def _keeps_gradient(self) -> bool:
-        # A new thread is outside the caller's torch.func transforms, checkpoints and autocast.
-        with ThreadPoolExecutor(1) as pool:
-            return pool.submit(_has_right_gradient, self.encoding).result()
 
 
 def check_unbatched(gates: list[Operator]) -> None:
@@ -117,12 +114,25 @@ def check_unbatched(gates: list[Operator]) -> None:
 
 
 def _leaf(value: Tensor) -> Tensor:
-    """A copy of `value` outside any graph. Under `torch.vmap`, a copy of its first slice."""
-    plain = unwrapped(value).detach()
-    plain = plain[(0,) * (plain.ndim - value.ndim)]
-    return precise(plain).requires_grad_(value.requires_grad)
+    """A `plain_copy` that requires a gradient if `value` does."""
+    plain = plain_copy(value)
+    # The transforms of torch.func forbid `requires_grad_()`, but allow a new tensor.
+    return torch.tensor(plain.tolist(), dtype=plain.dtype, requires_grad=value.requires_grad)
 
 
+@contextmanager
+def _plain_autograd() -> Iterator[None]:
+    """Keep a computation of our own out of the caller's autocast and activation checkpoints."""
+    with torch.autocast("cpu", enabled=False), ExitStack() as stack:
+        # Checkpoints work through these hooks. torch.func forbids the hooks, and checkpoints too.
+        with suppress(RuntimeError):
+            stack.enter_context(
+                torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda t: t)
+            )
+        yield
+
+
+@_plain_autograd()
 def _has_right_gradient(encoding: Encoding) -> bool:
     """Whether autograd agrees with a finite difference of the gate angles, or else of A itself.
 
@@ -152,9 +162,7 @@ def _image(encoding: Encoding, values: Mapping[str, Tensor]) -> Tensor:
     block = CheckedBlock(with_parameters(encoding, values))
     gates = block.encoding_gates()
     rows = max((gate.batch_size or 1 for gate in gates), default=1)
-    vector = random_direction(
-        torch.ones(rows, block.shape[1]).double(), torch.Generator().manual_seed(1)
-    )
+    vector = random_direction(torch.ones(rows, block.shape[1]).double(), np.random.default_rng(1))
     return _real(block.alpha * block.simulated(gates, vector))
 
 

@@ -134,3 +134,29 @@ def test_angles_in_single_precision_pass():
     slope = (-X.sum() * np.sin(0.125) + (X[0] - X[1]) * np.cos(0.125)) / 2
     gradient = in_template(lambda values: Custom(values, gates), [0.3, 0.4])
     assert_close(gradient, slope * torch.tensor([0.6, 0.8]), 1e-6)
+
+
+def test_the_gradient_is_checked_while_pennylane_records():
+    """PennyLane locks its queue for as long as it records, so no other thread may do the check."""
+    (values,) = leaves([0.3, 0.4])
+
+    @qml.qnode(qml.device("default.qubit", wires=2))
+    def circuit():
+        op = qa.Affine([1.0, 0.0], [(Custom(values, turn), None)])
+        qml.QueuingManager.remove(op)
+        op.decomposition()
+        return qml.expval(qml.Z(1))
+
+    assert_close(torch.autograd.grad(circuit(), values)[0], np.full(2, -np.sin(0.7)))
+
+
+def test_a_users_encoding_under_vmap():
+    layer = layer_of(lambda values: Custom(values, turn), [0.3, 0.4])
+
+    def first_output(values, x):
+        return torch.func.functional_call(layer, {"values": values}, x)[0]
+
+    values = torch.tensor([[0.3, 0.4], [0.1, 0.2]], dtype=F64)
+    half = values.sum(1, keepdim=True).expand(2, 2) / 2
+    gradients = torch.vmap(torch.func.grad(first_output), (0, None))(values, X)
+    assert_close(gradients, -(half.sin() * X[0] + half.cos() * X[1]) / 2)

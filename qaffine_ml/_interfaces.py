@@ -41,7 +41,7 @@ def tracked(value: Any) -> Any:
     """`gathered(value)`, but a list that holds trainable tensors becomes a `Formula`."""
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | torch.nn.ParameterList):
         return computed(None, *map(tracked, value))
     return value if isinstance(value, Formula) else gathered(value)
 

@@ -35,7 +35,7 @@ def gathered(value: Any) -> Any:
         value = value.tolist()
     if isinstance(value, Fraction | Decimal):
         return float(value)
-    if not isinstance(value, list | tuple):
+    if not isinstance(value, list | tuple | torch.nn.ParameterList):
         return value
     entries = [gathered(entry) for entry in value]
     if any(isinstance(entry, Tensor) for entry in entries):

@@ -272,7 +272,7 @@ def recorded_gates(encoding: Encoding, ancillas: Wires, data: Wires) -> list[Ope
 _BLOCKS: dict[type, type[EncodedBlock]] = {}
 
 
-def block_for(encoding_class: type[Encoding]) -> Callable[[BlockClass], BlockClass]:
+def block_for(encoding_class: type) -> Callable[[BlockClass], BlockClass]:
     """A decorator that makes a class the block of `encoding_class`."""
 
     def register(block_class: BlockClass) -> BlockClass:
@@ -314,6 +314,11 @@ def structure_of(encoding: Encoding) -> dict[str, Any]:
     it, so it must stay the same between processes and releases.
     """
     return block_of(encoding).structure()
+
+
+def runs_backwards(encoding: Encoding) -> bool:
+    """Whether an encoding is the default adjoint of another, which its `adjoint` gives back."""
+    return isinstance(encoding, _Adjoint)
 
 
 class _Adjoint(Encoding):

@@ -194,13 +194,13 @@ def _terms(op: Any) -> list[Term]:
     if isinstance(op, qml.ops.SProd):
         return _scaled(op.scalar, _terms(op.base))
     if isinstance(op, qml.ops.Prod):
-        return functools.reduce(_product, map(_terms, op.operands))
+        return functools.reduce(_multiplied, map(_terms, op.operands))
     if _is_zeroth_power(op):
         return [(1.0, PauliWord({}))]
     # The `pauli_rep` of a power or an adjoint is a copy, and may lack terms that are zero for now.
     if isinstance(op, Operator) and any(map(is_trainable, op.data)):
         if isinstance(op, qml.ops.Pow) and isinstance(op.z, Integral) and int(op.z) > 0:
-            return functools.reduce(_product, [_terms(op.base)] * int(op.z))
+            return functools.reduce(_multiplied, [_terms(op.base)] * int(op.z))
         if isinstance(op, qml.ops.Adjoint):
             return [(conjugated(coefficient), word) for coefficient, word in _terms(op.base)]
     sentence = op.pauli_rep if isinstance(op, Operator | PauliWord) else op
@@ -217,7 +217,7 @@ def _scaled(factor: Any, terms: list[Term]) -> list[Term]:
     return [(computed(operator.mul, factor, coefficient), word) for coefficient, word in terms]
 
 
-def _product(first: list[Term], second: list[Term]) -> list[Term]:
+def _multiplied(first: list[Term], second: list[Term]) -> list[Term]:
     times = functools.partial(computed, operator.mul)
     return [
         (times(times(a, b), phase if phase.imag else phase.real), word)

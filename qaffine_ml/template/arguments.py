@@ -17,7 +17,13 @@ from qaffine_ml._interfaces import computed, evaluated, is_trainable, product, t
 from qaffine_ml._tensors import as_tensor, precise, qubits_for
 from qaffine_ml.blocks.block import Block
 from qaffine_ml.circuits.steps import Step
-from qaffine_ml.encodings.base import Encoding, block_of, formulas_of, with_parameters
+from qaffine_ml.encodings.base import (
+    Encoding,
+    block_of,
+    formulas_of,
+    runs_backwards,
+    with_parameters,
+)
 from qaffine_ml.encodings.custom.operators import OperatorEncoding
 from qaffine_ml.encodings.custom.user_gates import check_unbatched
 from qaffine_ml.encodings.dense.block import DenseEncoding
@@ -178,6 +184,8 @@ class _Registers:
 
 def _encoding(name: str, a: Any, width: int, registers: _Registers) -> Encoding:
     """The encoding of A, which acts on a vector of `width` entries."""
+    if runs_backwards(a) and isinstance(a.adjoint(), PauliEncoding):
+        return _encoding(name, a.adjoint(), width, registers).adjoint()
     if _has_wires(a):
         a = _operator(a, registers.of(width))
     elif isinstance(a, PauliEncoding):

@@ -152,6 +152,13 @@ def test_arrays_written_as_lists_of_trainable_numbers_follow_them_too():
     assert_same_function(amplitudes(op), expected, numbers, tolerance=1e-7)
 
 
+def test_a_parameter_list_counts_as_a_list():
+    entries = torch.nn.ParameterList(leaves(0.5, -0.8))
+    encoding = qa.DiagonalEncoding(entries)
+    step_by_hand(*entries)
+    assert_close(encoding.matrix(), np.diag([0.4, -0.9]))
+
+
 def test_encodings_of_other_matrices_have_other_structures():
     c = [1.0, 2.0]
     encodings = [

@@ -88,9 +88,15 @@ def test_encoded_sums_and_operators_agree_on_what_a_label_means():
     assert_close(result(qa.Affine(start, steps), 4), qml.matrix(other @ one, order)[:, 2])
 
 
-def test_the_adjoint_of_an_encoded_sum_keeps_its_labels():
+class WithOwnGates(qa.PauliEncoding):
+    def gates(self, ancilla_wires, data_wires):
+        return super().gates(ancilla_wires, data_wires)
+
+
+@pytest.mark.parametrize("kind", [qa.PauliEncoding, WithOwnGates])
+def test_the_adjoint_of_an_encoded_sum_keeps_its_labels(kind):
     hamiltonian = 1j * qml.X("q1") + 0.5 * qml.Z("q0")
-    op = qa.Affine(X, [(qa.PauliEncoding(hamiltonian).adjoint(), None)], ["anc", "q0", "q1"])
+    op = qa.Affine(X, [(kind(hamiltonian).adjoint(), None)], ["anc", "q0", "q1"])
     assert_close(result(op, 4), qml.matrix(hamiltonian, ["q0", "q1"]).conj().T @ X)
 
 

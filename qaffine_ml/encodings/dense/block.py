@@ -96,7 +96,7 @@ class DenseBlock(LinearBlock):
         return self.qubits > max(5, qubits_for(min(self.shape)) + 1)
 
     @property
-    def factored(self) -> "DenseBlock":  # type: ignore[override]  # OLD NAMES
+    def factored(self) -> "DenseBlock":  # OLD NAMES
         return self
 
     def adjoint(self) -> "DenseBlock":

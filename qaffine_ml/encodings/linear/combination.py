@@ -94,21 +94,21 @@ class CombinationBlock(LinearBlock):
         middle = self.select([*outer, *index], work, data)
         products = self._products()
         if reason := self._singularity():
-            left, right = _split(products.detach(), least_gap=_TINY_WEIGHT)
+            left, right = _left_and_right(products.detach(), least_gap=_TINY_WEIGHT)
             before, after = _tangents(products, left, right, [*outer, *index], reason)
             middle = [before, *middle, after]
         elif self.left_is_constant:
             left = products.detach().abs().sqrt()
             right = products / nonzero(left)
         else:
-            left, right = _split(products)
+            left, right = _left_and_right(products)
         return _between(left, middle, right, outer, index)
 
     def matrices(self, ancillas: Wires, data: Wires, control: Hashable | None) -> list[Operator]:
         index, work = ancillas[: self.index_qubits], ancillas[self.index_qubits :]
         controls = where_zero(control)
         middle = self.select_matrices([*controls, *index], work, data)
-        left, right = _split(self._products())
+        left, right = _left_and_right(self._products())
         if len(index) > _MATRIX_WIRES:
             return _between(left, middle, right, list(controls), index)
         first = to_numpy(nonzero(right).sgn())[:, None] * reflection(to_numpy(right.abs()))
@@ -145,7 +145,7 @@ def _between(
     return [*first, *middle, *inverse(prepare(left[None], [], index, fresh=not outer))]
 
 
-def _split(products: Tensor, least_gap: float = 0.0) -> tuple[Tensor, Tensor]:
+def _left_and_right(products: Tensor, least_gap: float = 0.0) -> tuple[Tensor, Tensor]:
     """Unit vectors l ≥ 0 and r with these products lᵢrᵢ.
 
     If Σ|products| = 1, then lᵢ = |rᵢ|. A smaller sum opens a gap lᵢ² − |rᵢ|² = ±δ, whose sign

@@ -1,4 +1,4 @@
-"""Held-out accuracy at 100 shots, of the recipe in docs/few-shots.md and of a plain network.
+"""Held-out accuracy at 100 shots, of the manual's recipe for few shots and of a plain network.
 
 Each .npz file of the folder is a task with two classes. It holds x_train and x_test, a row for each
 sample, and y_train and y_test, with labels ±1.

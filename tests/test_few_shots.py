@@ -1,4 +1,4 @@
-"""The script behind docs/few-shots.md, on tiny tasks."""
+"""The script behind the manual's recipe for few shots, on tiny tasks."""
 
 import inspect
 
@@ -22,7 +22,8 @@ def save_task(path, *, sign=1, **changes):
     "function", [few_shots.preparation, few_shots.Root, few_shots.network, few_shots.train]
 )
 def test_the_manual_shows_the_recipe_that_is_measured(function):
-    assert inspect.getsource(function) in (tables.DOCS / "few-shots.md").read_text(encoding="utf-8")
+    (page,) = tables.DOCS.rglob("*few-shots.md")
+    assert inspect.getsource(function) in page.read_text(encoding="utf-8")
 
 
 def test_the_preparation_takes_the_square_root_of_the_covariance():

@@ -123,7 +123,7 @@ def dry_calls(
 ) -> list[Traced]:
     """The calls of a forward pass, or of a training step, whatever mode torch is in now."""
     with torch.inference_mode(False), torch.set_grad_enabled(backward):
-        return trace(model, inputs, keywords, backward=backward)
+        return trace(model, inputs, keywords, backward=backward, repeats=True)
 
 
 def by_layer(
@@ -137,14 +137,15 @@ def by_layer(
     layers: dict[nn.Module, tuple[str, list[Call]]] = {}
     # A model may take another branch when gradients are on. Then its sensitivities are of no use.
     shapes = [None if each is None else each.weights.shape for each in found]
-    fits = len(found) == len(traced) and all(
-        shape in (None, call.output.shape) for shape, call in zip(shapes, traced, strict=True)
+    firsts = [call for call in traced if not call.repeat]
+    fits = len(found) == len(firsts) and all(
+        shape in (None, call.output.shape) for shape, call in zip(shapes, firsts, strict=True)
     )
     after_noise = False
     for i, call in enumerate(traced):
         name = names.get(call.module) or type(call.module).__name__
         _, calls = layers.setdefault(call.module, (name, []))
-        calls.append(Call(call, after_noise, found[i] if fits else None))
+        calls.append(Call(call, after_noise, found[i] if fits and not call.repeat else None))
         after_noise = after_noise or is_noisy[i]
     return layers
 
@@ -161,18 +162,22 @@ def entry_of(name: str, calls: Sequence[Call]) -> Entry:
 def _add(entry: Entry, call: Call) -> None:
     traced, settings = call.traced, call.traced.settings
     quote = settings.quote(traced.problem, signed=traced.signed)
-    entry.quotes.append(quote)
-    entry.sensitivities.append(call.sensitivity)
+    if not traced.repeat:  # The second pass of a checkpoint adds nothing to the error.
+        entry.quotes.append(quote)
+        entry.sensitivities.append(call.sensitivity)
     tile = quote.strategy.tile
     if tile is not None and call.after_noise:
         quote = replace(quote, problem=replace(quote.problem, x=_filled(quote.problem.x)))
-    entry.experiments += quote.experiments()
-    entry.bill += quote.bill()
+    if not traced.is_replayed:
+        entry.experiments += quote.experiments()
+        entry.bill += quote.bill()
     problem = pulled_back(choose_route(settings, traced.problem), quote.problem)
-    if traced.cotangent is not None and problem is not None:
-        tensors = traced.problem.named_tensors()
-        wanted = {name for name, tensor in tensors.items() if tensor.requires_grad}
-        cotangent = precise(traced.cotangent).resolve_conj()
+    if problem is None:
+        return
+    tensors = traced.problem.named_tensors()
+    wanted = {name for name, tensor in tensors.items() if tensor.requires_grad}
+    for cotangent in traced.cotangents:
+        cotangent = precise(cotangent).resolve_conj()
         cotangent = cotangent if tile is None else _filled(cotangent)
         bill, experiments = price_backward(
             settings.backend, problem, cotangent, settings.diff_method, wanted, tile

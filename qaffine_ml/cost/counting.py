@@ -10,9 +10,9 @@ from pennylane.operation import Operator
 from qaffine_ml._limits import check_limit
 from qaffine_ml.circuits.circuit import Circuit, Inverse, Stage
 from qaffine_ml.circuits.forms import gate_stages
-from qaffine_ml.synthesis.block import Unitary
 from qaffine_ml.synthesis.footprints import ROTATION, Footprint, Placed, chained, placed
 from qaffine_ml.synthesis.lowering import lower
+from qaffine_ml.synthesis.operations import Unitary
 
 # Unitaries on up to this many wires are synthesised, so their depth is exact at special values too.
 _SPELLED_OUT = 3

@@ -28,9 +28,9 @@ def evaluate(backend: Backend, strategy: Strategy, problem: Problem, *, signed: 
         _check_not_empty(strategy, problem)
     if _may_be_billed(backend):
         warned = _warn_of_noise_ahead(backend, strategy, problem, signed=signed)
-    if strategy.amplification is not None:
-        pilot = backend.run(pilot_batch(backend, problem, strategy.amplification))
-    outcome = backend.run(main_batch(backend, strategy, problem, pilot, signed=signed))
+    if (amplification := strategy.amplification) is not None:
+        pilot = backend.measure(lambda on: pilot_batch(on, problem, amplification))
+    outcome = backend.measure(lambda on: main_batch(on, strategy, problem, pilot, signed=signed))
     if backend.shots is not None and strategy.measures_y and not warned:
         assert outcome.y is not None
         _warn_if_drowned(outcome.y, strategy, problem, backend.shots)

@@ -4,8 +4,8 @@ Shot noise is known exactly: it is the error bar that the read-out gives to perf
 A chip's own errors are modelled from the fidelity f that it reports for the circuit:
 
 - The signal shrinks by the factor f. Calibration undoes that, and so magnifies shot noise by 1/f.
-- A small error remains however many shots are taken. It is in proportion to the scale λ, just as
-  shot noise is, and grows as (1 − f)/f.
+- A small error remains however many shots are taken, and grows as (1 − f)/f. One part of it is in
+  proportion to the scale λ, just as shot noise is, and another to the output itself.
 """
 
 import math
@@ -34,9 +34,9 @@ T = TypeVar("T")
 _PLENTY = 2**62
 # Below this success probability, even those shots leave too few survivors.
 _NO_SUCCESS = 1e-16
-# The remaining error of a circuit's whole output is this many times λ·(1 − f)/f. It was fitted to
+# The remaining error is (1 − f)/f times these shares of λ and of the output. Both were fitted to
 # simulations of IBM's fake chips, and benchmarks/planning.py compares the result with them.
-_RESIDUAL = 0.07
+_SHARE_OF_SCALE, _SHARE_OF_OUTPUT = 0.065, 0.045
 _LEAST_FIDELITY = 1e-6
 # A forecast looks at a sample of the rows: as many as have this many tiles, but at least eight.
 _SAMPLE_TILES, _SAMPLE_ROWS = 2**18, 8
@@ -132,13 +132,17 @@ class Forecast:
             return ErrorTerms(floor=shot)
         fidelities = [max(fidelity, _LEAST_FIDELITY) for fidelity in fidelities]
         losses = [(1 - f) / f if calibrated else 1 - f for f in fidelities]
+        mean_square = statistics.fmean(loss**2 for loss in losses)
         # One shot leaves a variance of about λ²/2 in each entry, which gives λ for the floor.
-        floor = 2 * shot * _RESIDUAL**2 * statistics.fmean(x**2 for x in losses) / self.register
+        floor = mean_square * _SHARE_OF_SCALE**2 * 2 * shot / self.register
+        # What the model's output loses if each entry, by itself, is off by its own size.
+        effect = float((squared(self.value) * sensitivity.weights).sum())
         if calibrated:
+            floor += mean_square * _SHARE_OF_OUTPUT**2 * max(effect, sensitivity.share**2)
             return ErrorTerms(shot * self.magnification(fidelities), floor)
         # A part of the lost signal shrinks the model's output. The rest points elsewhere.
-        loss, effect = statistics.fmean(losses), (squared(self.value) * sensitivity.weights).sum()
-        elsewhere = loss**2 * max(0.0, float(effect) - sensitivity.share**2)
+        loss = statistics.fmean(losses)
+        elsewhere = loss**2 * max(0.0, effect - sensitivity.share**2)
         return ErrorTerms(shot, floor + elsewhere, loss * sensitivity.share)
 
     def magnification(self, fidelities: Sequence[float]) -> float:

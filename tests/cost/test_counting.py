@@ -14,7 +14,7 @@ import qaffine_ml as qa
 from qaffine_ml.circuits.circuit import Circuit, Stage
 from qaffine_ml.circuits.forms import as_gates
 from qaffine_ml.cost import counting
-from qaffine_ml.synthesis import block, isometries
+from qaffine_ml.synthesis import isometries, operations
 from qaffine_ml.synthesis.logic import flip
 from qaffine_ml.template.affine import as_experiment
 
@@ -61,7 +61,7 @@ def test_flips_on_any_pattern_forwards_and_backwards(values, idle):
 
 @pytest.mark.parametrize("shape", [(256, 64), (16, 128), (64, 64)])
 def test_large_unitaries_are_not_synthesised(shape, monkeypatch):
-    monkeypatch.delattr(block, "unitary_gates")
+    monkeypatch.delattr(operations, "unitary_gates")
     monkeypatch.delattr(isometries.Isometry, "gates")
     cost = qa.resources(qa.AffineLayer(*shape, shots=100), torch.randn(shape[0]))
     assert 1000 < cost.cnots < cost.depth

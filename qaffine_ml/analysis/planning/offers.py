@@ -158,12 +158,12 @@ class PlannedLayer:
         tiles = math.prod(_LARGE_TILE.counts(self.calls[0].traced.problem.steps[0].shape))
         most, calls = _SAMPLE_TILES // len(self.calls), []
         for traced, after_noise, sensitivity in self.calls:
-            x, cotangent = traced.problem.x, traced.cotangent
+            x = traced.problem.x
             rows, sensitivity = sample_rows(len(x), tiles, sensitivity, most)
             traced = replace(
                 traced,
                 problem=replace(traced.problem, x=x[rows]),
-                cotangent=None if cotangent is None else cotangent[rows],
+                cotangents=[cotangent[rows] for cotangent in traced.cotangents],
             )
             calls.append(Call(traced, after_noise, sensitivity))
         return replace(self, calls=calls)

@@ -1,9 +1,9 @@
 """IonQ's and Amazon's services, in this process. The real plugins and SDKs talk to them."""
 
+import io
 import json
 import socket
 from itertools import pairwise
-from types import SimpleNamespace
 
 import numpy as np
 import pennylane as qml
@@ -30,17 +30,25 @@ class IonQCloud:
 
     `reply` rewrites a job's histograms, and `drop` loses the answer to each job that arrives.
     `polls` are played first, one for each question: a state, an HTTP status or an error.
+    `refusal` is an HTTP status or an error with which no job is taken. With `formats`, results are
+    listed as artifacts, for one circuit and for several. With `shots`, a job runs that many.
     """
 
     def __init__(self):
         self.jobs, self.status, self.reply, self.drop = [], "completed", list, False
         self.polls, self.pauses, self.lengths, self.queries = [], [], [], []
+        self.refusal = self.formats = self.shots = None
         self._rng = np.random.default_rng(0)
 
     def post(self, url, data, headers, **_):
         assert url.endswith("/jobs")
         assert headers["Authorization"] == f"apiKey {KEY}"
+        if isinstance(self.refusal, Exception):
+            raise self.refusal
+        if self.refusal:
+            return self._response({"error": "Not taken"}, self.refusal)
         self.jobs.append(json.loads(data))
+        self.jobs[-1]["shots"] = self.shots or self.jobs[-1]["shots"]
         self.lengths.append(len(data))
         if self.drop:
             raise requests.ConnectionError("the connection dropped")
@@ -56,13 +64,22 @@ class IonQCloud:
             return self._response({"error": "Try later"}, status)
         job = self.jobs[int(name.removeprefix("job-")) - 1]
         circuits = [part["circuit"] for part in job["input"].get("circuits", [job["input"]])]
-        if url.endswith("/probabilities"):
+        children = [f"{name}-circuit-{i}" for i in range(len(circuits))]
+        if url.endswith("/artifacts/table" if self.formats else "/probabilities"):
             histograms = self.reply([self._histogram(job, gates) for gates in circuits])
-            return self._response(dict(enumerate(histograms)) if circuits[1:] else histograms[0])
+            by_child = list(zip(children, histograms, strict=False))
+            # Nothing promises the order of an artifact's keys.
+            by_child = dict(by_child[::-1] if self.formats else by_child)
+            return self._response(by_child if circuits[1:] else histograms[0])
         if status != "completed" or not all(circuits):
             return self._response({"id": name, "status": status if all(circuits) else "failed"})
         results = {"probabilities": {"url": f"/v0.4/jobs/{name}/results/probabilities"}}
-        return self._response({"id": name, "status": "completed", "results": results})
+        report = {"id": name, "status": "completed", "results": results, "shots": job["shots"]}
+        if self.formats:
+            kind = self.formats[len(circuits) > 1]
+            report["results"] = {kind: {"id": "table", "format": kind}}
+            report["child_job_ids"] = children if circuits[1:] else None
+        return self._response(report)
 
     def _histogram(self, job, gates):
         """Qubits that no gate joins are simulated apart, so a packed circuit may be wide."""
@@ -81,8 +98,9 @@ class IonQCloud:
 
     @staticmethod
     def _response(body, status=200):
-        text = json.dumps(body)
-        return SimpleNamespace(status_code=status, text=text, json=lambda: json.loads(text))
+        response = requests.Response()
+        response.status_code, response.raw = status, io.BytesIO(json.dumps(body).encode())
+        return response
 
 
 def _table(gates, low, high):
@@ -100,13 +118,15 @@ class AmazonCloud:
     """Stands in for an `AwsSession`, over Braket's simulator, so boto3 is never asked anything.
 
     `polls` are played first, one for each question: a state or an error. The tasks whose numbers
-    are in `failing` fail: a program set only in its last circuit.
+    are in `failing` fail: a program set only in its last circuit. `refusal` is an error with which
+    no task is taken, and with `shots` a task runs that many.
     """
 
     secret = KEY
 
     def __init__(self):
         self.tasks, self.polls, self.failing, self.log = [], [], set(), []
+        self.refusal = self.shots = None
         self.properties = StateVectorSimulator().properties.copy(deep=True)
         self.properties.service.shotsRange = (1, 100_000)
         self.sets = self.properties.action[PROGRAM_SET]
@@ -123,6 +143,8 @@ class AmazonCloud:
         pass
 
     def create_quantum_task(self, **task):
+        if self.refusal:
+            raise self.refusal
         self.tasks.append(task)
         self.log.append("create")
         return f"task-{len(self.tasks)}"
@@ -149,7 +171,7 @@ class AmazonCloud:
         self.log.append("download")
         task = self.tasks[number - 1]
         program = BraketSchemaBase.parse_raw_schema(task["action"])
-        result = StateVectorSimulator().run(program, shots=task["shots"])
+        result = StateVectorSimulator().run(program, shots=self.shots or task["shots"])
         if number in self.failing:
             why = {"failureReason": "warm", "retryable": True, "category": "DEVICE"}
             failure = ProgramSetExecutableFailure(inputsIndex=0, failureMetadata=why)

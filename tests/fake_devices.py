@@ -9,7 +9,7 @@ from pennylane.devices.modifiers import simulator_tracking
 from pennylane.exceptions import DeviceError
 from scipy.sparse.csgraph import connected_components
 
-from qaffine_ml.devices.base import DONE, DeviceLimits, Size, Ticket, provider
+from qaffine_ml.devices.base import DONE, DeviceLimits, Size, Ticket, before_sending, provider
 from qaffine_ml.devices.gates.device import GateDevice
 
 
@@ -86,6 +86,7 @@ class Service:
     `polls` are played first, one for each question: a state, or a function to call. `ends` has the
     state in which a job ends, by its id. It rounds shots up to a multiple of `step`. With a
     `timing` it states its times, reports the `usage` of a job by its id, and keeps the `caps`.
+    `submissions` are played like `polls`, while a job is prepared.
     """
 
     timing, step = None, 1
@@ -93,7 +94,7 @@ class Service:
     def __init__(self, folder, **limits):
         self.folder, self.limits = folder, DeviceLimits(**limits)
         self.sent, self.log, self.polls, self.ends = [], [], [], {}
-        self.usage, self.caps = {}, []
+        self.usage, self.caps, self.submissions = {}, [], []
         folder.mkdir(exist_ok=True)
 
 
@@ -114,6 +115,9 @@ class _Served(GateDevice):
         return Size(len(circuit.operations), 10 * len(circuit.operations))
 
     def submit(self, circuits, shots, seeds):
+        with before_sending():
+            if self.service.submissions and (step := self.service.submissions.pop(0)):
+                step()
         job = f"job-{len(list(self.service.folder.iterdir())) + 1}"
         results = qml.device("lightning.qubit", seed=seeds()).execute(circuits)
         (self.service.folder / job).write_bytes(pickle.dumps(results))

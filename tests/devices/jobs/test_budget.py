@@ -164,3 +164,18 @@ def test_bills_limits_and_error_bars_use_the_shots_that_run(
     service.step = 1
     asked = qa.set_backend(layer, service, 128, seed=0).estimate(x)
     assert torch.equal(rounded.stderr, asked.stderr)
+
+
+def test_a_job_that_waits_leaves_another_thread_only_the_other_seconds(layer, service):
+    budget, x = qa.Budget(seconds=8), doubles(2, 2)
+    service.usage = {"job-1": 4.5, "job-2": 2.5}
+
+    def other_calls():
+        with pytest.raises(qa.BudgetExceededError, match=r"7\.00 seconds, but 4\.00"):
+            layer(doubles(3, 2))
+        layer(x[0])
+
+    with ThreadPoolExecutor(1) as pool:
+        service.polls = [lambda: pool.submit(other_calls).result(timeout=30)]
+        qa.set_backend(layer, service, 100, budget=budget)(x)
+    assert (service.caps, budget.seconds_spent, budget.jobs_spent) == ([8, 4], 7, 2)

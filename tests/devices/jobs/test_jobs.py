@@ -1,5 +1,10 @@
-"""DeviceLimits, polls and failures, on a provider with a queue."""
+"""Limits, polls and failures, on a provider with a queue."""
 
+import sqlite3
+import threading
+from contextlib import closing
+
+import pennylane as qml
 import pytest
 import torch
 from fake_devices import Hardware, Service, raising
@@ -178,3 +183,82 @@ def test_one_row_without_survivors_does_not_cost_the_others():
     assert_close(caught.value.estimate.value[:31, 0], torch.ones(31))
     assert caught.value.estimate.value[31].isnan().all()
     assert len(caught.value.results) == 32
+
+
+def test_a_job_that_never_left_is_neither_charged_nor_in_the_journal(layer, tmp_path):
+    service, budget, journal = (
+        Service(tmp_path / "jobs", job_circuits=2),
+        qa.Budget(),
+        tmp_path / "db",
+    )
+    service.submissions = [None, raising(ValueError("a bad option"))]
+    with pytest.raises(ValueError, match="a bad option"):
+        qa.set_backend(layer, service, 100, budget=budget, journal=journal)(doubles(5, 2))
+    assert (budget.jobs_spent, budget.circuits_spent, budget.shots_spent) == (1, 2, 200)
+    with closing(sqlite3.connect(journal)) as database:
+        jobs = database.execute("SELECT id, circuits, shots, state FROM jobs").fetchall()
+    assert jobs == [("job-1", 2, 100, "done")]
+
+
+def test_a_simulator_that_fails_is_not_charged(layer):
+    class Broken(qml.devices.DefaultQubit):
+        def execute(self, circuits, execution_config=None):
+            raise MemoryError
+
+    budget = qa.Budget()
+    with pytest.raises(MemoryError):
+        qa.set_backend(layer, Broken(), 100, budget=budget)(doubles(2))
+    assert budget.shots_spent == 0
+
+
+@pytest.mark.filterwarnings("ignore:Hardware returned only")
+@pytest.mark.parametrize("measurement", ["CountsMP", "SampleMP"])
+@pytest.mark.parametrize(("ran", "charged"), [(250, 4000), (16_000, 16_000)])
+@pytest.mark.parametrize("options", [{}, {"tile": 2}, {"mitigation": "calibrate"}])
+def test_other_shots_than_were_asked_for_are_used_at_their_count(
+    layer, measurement, ran, charged, options
+):
+    x, budget = doubles(2, 2), qa.Budget()
+    device = Hardware(measurement=measurement, noise=lambda tape: tape.copy(shots=ran))
+    estimate = qa.set_backend(layer, device, 4000, budget=budget, **options).estimate(x)
+    asked = qa.set_backend(layer, Hardware(measurement=measurement), ran, **options).estimate(x)
+    assert_close([estimate.value, estimate.stderr], [asked.value, asked.stderr])
+    assert budget.shots_spent == charged * budget.circuits_spent
+
+
+@pytest.mark.parametrize("waits_in", ["a queue", "a plugin's execute"])
+def test_a_job_that_waits_blocks_no_other_thread(layer, tmp_path, waits_in):
+    """While the first job waits, another thread uses the same layer, budget and journal."""
+    x, budget, outputs = doubles(2, 2), qa.Budget(circuits=100), []
+    y, other = layer(x), qa.AffineLayer(2, 2)
+
+    def work():
+        other(x.float()).sum().backward()
+        qa.resources(layer, x)
+        outputs.append(layer.estimate(x[1]))
+
+    thread = threading.Thread(target=work, daemon=True)
+
+    def wait(results=None):
+        if thread.ident is None:
+            thread.start()
+            thread.join(timeout=30)
+            assert outputs, "The other thread was kept waiting."
+        return results
+
+    device = Service(tmp_path / "jobs") if waits_in == "a queue" else Hardware(reply=wait)
+    device.polls = [wait]
+    qa.set_backend(layer, device, 4000, budget=budget, journal=tmp_path / "journal")
+    outputs.insert(0, layer.estimate(x[0]))
+    for estimate, expected in zip(outputs, y, strict=True):
+        assert ((estimate.value - expected).abs() < 5 * estimate.stderr).all()
+    assert (budget.jobs_spent, budget.shots_spent) == (2, 8000)
+
+
+def test_a_layer_inside_a_qnode_leaves_no_gate_in_it(layer):
+    device = Hardware(noise=lambda tape: tape.copy(operations=[*tape.operations, qml.RZ(0.1, 0)]))
+    qa.set_backend(layer, device, 1000)
+    with qml.queuing.AnnotatedQueue() as queue:
+        layer(doubles(2))
+        gate = qml.X(0)
+    assert queue.queue == [gate]

@@ -15,6 +15,7 @@ from botocore.exceptions import EndpointConnectionError
 from fake_clouds import KEY, aws, aws_error, cloud  # noqa: F401
 from helpers import doubles
 from pennylane_ionq.api_client import JobExecutionError
+from urllib3.exceptions import MaxRetryError, NewConnectionError
 
 import qaffine_ml as qa
 from qaffine_ml.devices.base import Options
@@ -268,3 +269,66 @@ def test_a_program_set_is_never_below_its_least_total(layer, aws):
     aws.sets.minimumTotalShots = 101
     with pytest.raises(ValueError, match="at least 51 shots a circuit"):
         qa.set_backend(layer, aws.device(), 50)(doubles(2, 2))
+
+
+@pytest.mark.parametrize("rows", [1, 3])
+def test_ionqs_results_are_read_from_artifacts_too(layer, cloud, rows):
+    cloud.formats = (
+        "ionq.result.probabilities.json.v1",
+        "ionq.result.probabilities-aggregate.json.v1",
+    )
+    assert_right(qa.set_backend(layer, forte(), 20_000), doubles(rows, 2))
+
+
+def test_an_unknown_format_of_ionqs_is_named_and_its_job_kept(layer, cloud, tmp_path):
+    cloud.formats, x = ["ionq.result.other.v9"], doubles(2)
+    qa.set_backend(layer, forte(), 1000, journal=tmp_path / "journal")
+    with pytest.raises(RuntimeError, match=r"(?s)ionq\.result\.other\.v9.*is job-1"):
+        layer(x)
+    cloud.formats = None
+    assert_right(layer, x)
+    assert len(cloud.jobs) == 1
+
+
+@pytest.mark.parametrize("provider", ["ionq", "braket"])
+@pytest.mark.parametrize("pack", [False, True])
+def test_the_shots_that_a_provider_ran_set_the_error_bars(layer, cloud, aws, provider, pack):
+    device, x = forte() if provider == "ionq" else aws.device(), doubles(2)
+    qa.set_backend(layer, device, 40_000, pack=pack)
+    full = layer.estimate(x).stderr
+    cloud.shots = aws.shots = 2500
+    with pytest.warns(RuntimeWarning, match="only 2,500 of the 40,000 shots"):
+        short = layer.estimate(x).stderr
+    # An error bar from 2,500 shots is itself known to 2%.
+    assert (short / full).tolist() == pytest.approx([4, 4], rel=0.2)
+
+
+def unreachable():
+    """What `requests` raises if it cannot connect."""
+    return requests.ConnectionError(MaxRetryError(None, "jobs", NewConnectionError(None, "No")))
+
+
+@pytest.mark.parametrize(
+    ("provider", "refusal", "jobs"),
+    [
+        ("ionq", 401, 0),
+        ("ionq", unreachable(), 0),
+        ("ionq", requests.ReadTimeout(), 1),
+        ("ionq", 500, 1),
+        ("braket", aws_error("AccessDeniedException", 403), 0),
+        ("braket", EndpointConnectionError(endpoint_url="nowhere"), 0),
+        ("braket", aws_error("InternalServiceException", 500), 1),
+    ],
+)
+def test_a_job_is_charged_only_if_the_provider_may_have_it(
+    layer, cloud, aws, provider, refusal, jobs
+):
+    cloud.refusal = aws.refusal = refusal
+    budget = qa.Budget()
+    qa.set_backend(layer, forte() if provider == "ionq" else aws.device(), 1000, budget=budget)
+    with pytest.raises(
+        Exception, match="Not taken" if isinstance(refusal, int) else None
+    ) as caught:
+        layer(doubles(2))
+    assert isinstance(refusal, int) or caught.value is refusal
+    assert (budget.jobs_spent, budget.shots_spent) == (jobs, 1000 * jobs)

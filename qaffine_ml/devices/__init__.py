@@ -1,11 +1,10 @@
-"""Where circuits run. Start with `base`, the contract of a device.
+"""Where circuits run. Start with `base`, which has the contract of a device.
 
-The way out:  `backend` (shots, `seeds`, `budget`) gives a `batch` to `dispatch`, which sends it as
-              `jobs/` and keeps them in a `journal/`.
-The devices:  `opening` picks one of `emulator`, `simulator`, `plugin` and those in `providers/`,
-              which know their own by `inspection`.
-With gates:   `gates` is the base of those that take a circuit for each row. It makes `tapes`, with
-              `packing` side by side, and reads `replies` through a `histogram`. IBM has `chips/`.
-With states:  `exact` and `response` serve many rows from one run, `sampling` draws their shots, and
-              `expectations` lets a simulator differentiate.
+A layer holds a `backend`: a device with the user's shots, seed and budget. It gives the backend a
+`batch` of experiments. `jobs/dispatch` has the device turn those into circuits, and `jobs/runner`
+sends them as jobs, charges the budget and keeps the results in the `journal/`.
+
+`opening` finds the device for what the user gave. The devices are in `simulators/`, if they run in
+this process, and otherwise in `providers/`. Most build on `gates/`, which makes PennyLane tapes,
+packs them side by side and reads the replies.
 """

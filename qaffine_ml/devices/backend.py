@@ -11,7 +11,7 @@ from qaffine_ml._checks import check_choice, check_count
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.devices.base import Device, Options, Transform
 from qaffine_ml.devices.batch import Batch
-from qaffine_ml.devices.jobs.budget import Bill, Budget, charge, no_times
+from qaffine_ml.devices.jobs.budget import Budget, Charges, no_times
 from qaffine_ml.devices.jobs.dispatch import send
 from qaffine_ml.devices.jobs.progress import Progress
 from qaffine_ml.devices.jobs.seeds import SeedStream
@@ -117,13 +117,13 @@ class Backend:
         return self.run(make(self), at_shots)
 
     def expectations(self, experiments: Sequence[Experiment], method: str) -> list[Tensor]:
-        """Run `Device.expectations`."""
-        batch = self.device.expectations(experiments, method)
-        if self.budget is not None:
-            charge(self.budget, Bill(circuits=len(batch.items), jobs=1))
-        with Progress(self.device.name, self.progress) as progress:
+        """Run `Device.expectations`, and charge its circuits as one job."""
+        batch, charges = self.device.expectations(experiments, method), Charges(self.budget)
+        with charges.for_jobs([len(batch.items)]), Progress(self.name, self.progress) as progress:
             progress.total, progress.status = len(batch.items), "differentiating"
-            return batch.read([])
+            values = batch.read([])
+            charges.start_job()  # Only now, since a simulation that fails costs nothing.
+        return values
 
     def share(self, circuits: int, *, spent: int = 0) -> int | None:
         """The shots that each circuit really runs, when a row's shots are shared among this many

@@ -1,4 +1,9 @@
-"""The contract of a device: what it accepts, its limits, submit and fetch."""
+"""The contract of a device.
+
+To add a provider, put a file in `providers/` with a subclass of `gates.device.GateDevice`, and mark
+it with `@provider`. It needs a `name`, `claims` and `submit`. Every other member has a default.
+Splitting at the limits, polling, packing, the budget and the journal are done for it.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -38,15 +43,15 @@ class DeviceLimits:
     """What a device takes. `None` is no limit. A batch is split into jobs to keep to them.
 
     Attributes:
-        qubits: In a circuit.
-        gates: In a circuit.
-        gate_shots: The gates of a circuit times its shots.
-        least_shots: For a circuit.
-        most_shots: For a circuit. One that needs more is sent several times.
-        job_circuits: In a job.
-        job_shots: In a job, over all its circuits.
-        job_gates: In a job.
-        job_bytes: In a job.
+        qubits: The most qubits in a circuit.
+        gates: The most gates in a circuit.
+        gate_shots: The largest product of a circuit's gates and its shots.
+        least_shots: The fewest shots for a circuit.
+        most_shots: The most shots for a circuit. One that needs more is sent several times.
+        job_circuits: The most circuits in a job.
+        job_shots: The most shots in a job, over all its circuits.
+        job_gates: The most gates in a job.
+        job_bytes: The most bytes in a job's request.
         queued: How many jobs of a batch may wait at once.
     """
 
@@ -86,23 +91,22 @@ class Ticket(NamedTuple):
 class Device(ABC):
     """Somewhere to run experiments, made from the `backend` that a user gave.
 
-    One that answers at once needs `claims`, `accept` and `submit`. One with a queue adds `state`,
-    `fetch` and `recover`. Splitting, polling, the budget and the journal are done for it.
+    A batch goes through `accept`, and then each of its jobs through `submit`, `state` and `fetch`.
 
     Attributes:
-        name: What messages call it.
-        limits: Its limits.
-        exact: Whether it can reply with amplitudes, for whole batches of rows.
-        needs_shots: Whether it cannot give exact frequencies.
-        own_shots: The shots that it takes if it is given none.
-        seedable: Whether it can use a seed of ours.
-        own_seed: Whether it keeps to a seed of its own unless the user gives us one.
-        simulated: Whether its jobs run in this process. If not, other threads may run while its
-            `submit`, `state`, `fetch` and `recover` do, so these may make PennyLane operators
-            only inside `without_queuing`.
+        name: What messages and journals call the device.
+        limits: What one circuit and one job may hold.
+        needs_shots: Whether the user must give shots. If not, `submit` may get `shots=None`.
+        own_shots: The shots that the device takes if the user gives none.
+        seedable: Whether `submit` uses the seeds that it is given.
+        own_seed: Whether the device keeps to a seed of its own unless the user gives `seed=`.
+        simulated: Whether its jobs run in this process. If they do not, other threads go on
+            working during `submit`, `state`, `fetch` and `recover`. Those methods may then make
+            PennyLane operators only inside `without_queuing`.
+        takes_sampler_options: Whether the device reads `options.sampler_options`.
+        exact: Whether it can reply with amplitudes, as a state-vector simulator does.
+        methods: PennyLane's gradient methods that `expectations` can use, best first.
         runs_circuits: False for the emulator alone.
-        takes_sampler_options: Whether it has a use for them.
-        methods: PennyLane's methods that `expectations` can use, best first.
     """
 
     name: str
@@ -120,26 +124,36 @@ class Device(ABC):
     def __init__(self, source: Any, options: Options) -> None:
         self.options, self.by_name = options, isinstance(source, str)
 
+    # What every device needs. `GateDevice` has an `accept` that makes PennyLane tapes.
+
     @classmethod
     @abstractmethod
     def claims(cls, source: Any, options: Options) -> bool:
-        """Whether this is the device for that `backend`."""
+        """Whether this class serves `source`, which is the `backend` that the user gave."""
 
     @abstractmethod
     def accept(self, experiments: Sequence[Experiment]) -> Batch[list[Tensor]]:
-        """The circuits in this device's own form, and the way from their results to a reply for
-        each experiment. It raises for what the device cannot run. Nothing is sent."""
+        """Turn experiments into the device's own circuits, or refuse them. Nothing is sent.
+
+        The batch's `read` turns the results of those circuits into a reply for each experiment.
+        """
 
     @abstractmethod
     def submit(self, circuits: Sequence[Any], shots: int | None, seeds: Seeds) -> Ticket:
-        """Send any of the accepted circuits as one job, once."""
+        """Send some of the accepted circuits as one job, and never repeat the request.
+
+        A device that answers at once returns `Ticket(None, results)`. Whatever only prepares the
+        job belongs inside `before_sending`, so that an error there is not charged.
+        """
+
+    # For a provider with a queue.
 
     def state(self, ticket: Ticket) -> str:
         """`DONE`, `FAILED` (or cancelled), or the provider's word for a job that is under way."""
         return DONE
 
     def fetch(self, ticket: Ticket) -> Sequence[Any]:
-        """A result for each circuit of a job that has ended. By default `submit` has them already.
+        """A result for each circuit of a job that has ended.
 
         A result is an array, a dict of counts or a tuple of those, so that a journal can hold it.
         For a failed job, raise the provider's error, or give `None` for the circuits that failed.
@@ -151,26 +165,38 @@ class Device(ABC):
         return None
 
     def is_passing(self, error: Exception) -> bool:
-        """Whether `state`, `fetch` or `recover` is worth repeating after this error."""
+        """Whether this error of `state`, `fetch` or `recover` is temporary, and worth a retry."""
         return isinstance(error, ConnectionError | TimeoutError)
 
-    def never_sent(self, error: Exception) -> bool:
-        """Whether this error of `submit` came before the job left the machine, so it is free."""
-        return self.simulated or getattr(error, "never_sent", False)
+    # For the bill.
 
-    def returned_shots(self, circuit: Any, result: Any) -> int | None:
-        """How many shots the result of this circuit holds, if it shows that."""
-        return None
+    def count(self, experiments: Sequence[Experiment]) -> int:
+        """How many circuits `accept` would make, without making their gates."""
+        return sum(map(len, experiments))
+
+    def billed(self, circuits: Sequence[Any]) -> int:
+        """How many circuits to charge for these. A simulator may serve many rows with one."""
+        return len(circuits)
 
     def executed_shots(self, shots: int) -> int:
-        """The shots that a circuit really runs when `shots` are asked for.
+        """The shots that a circuit runs when `shots` are asked for, if the provider rounds them.
 
-        Asking for the result gives that same number.
+        Asking for the rounded number must give that same number.
         """
         return shots
 
+    def returned_shots(self, circuit: Any, result: Any) -> int | None:
+        """How many shots the result of this circuit holds, if the result shows that."""
+        return None
+
+    def never_sent(self, error: Exception) -> bool:
+        """Whether this error of `submit` proves that the provider has no job to bill."""
+        return self.simulated or getattr(error, "never_sent", False)
+
+    # For a provider that bills seconds.
+
     def timing(self, experiments: Sequence[Experiment]) -> Timing | None:
-        """An estimate for the circuits of these experiments, if the device states its times."""
+        """The estimated seconds of a job and of a shot, if the device states its times."""
         return None
 
     def submit_capped(
@@ -183,60 +209,69 @@ class Device(ABC):
         """The seconds that the provider billed for a job that has ended, if it reports them."""
         return None
 
-    def fidelities(self, experiment: Experiment) -> Sequence[float]:
-        """For each group of qubits that runs the experiment, the probability that a circuit has
-        no error there, by the error rates that the device reports."""
-        return [1.0]
-
-    def billed(self, circuits: Sequence[Any]) -> int:
-        """How many circuits of the bill these accepted ones stand for."""
-        return len(circuits)
-
-    def size(self, circuit: Any) -> Size:
-        """Asked only where `limits` has gates or bytes."""
-        return Size()
+    # For the journal.
 
     def fingerprint(self, circuit: Any) -> Any:
-        """All but the name and the shots that decides this circuit's result, the same in every
-        process: strings, numbers and arrays, in any lists or dicts. A journal keeps its hash."""
+        """Describe an accepted circuit by strings, numbers and arrays, in any lists or dicts.
+
+        A journal finds a result by the hash of this, the device's name, its `identity` and the
+        shots. So the description must be the same in every process and in every release.
+        """
         raise NotImplementedError
 
     def identity(self) -> Any:
-        """What else decides all results, such as a simulator's noise, in the form of `fingerprint`.
+        """Describe the settings that shape all results, such as a simulator's noise.
 
-        Journals have not always held it. So if a journal has a circuit without it, that result may
-        be another device's: the user is warned, and the circuit is sent again.
+        It has the form of a `fingerprint`, holds no credentials, and is read for each batch. The
+        first journals lacked it: a result found only without it is paid for again, with a warning.
         """
         return None
 
     def remember(self, key: str, make: Callable[[], Any]) -> Any:
-        """The JSON value that `make` gave the first run on this journal, or without one gives now.
-        It is for what shapes the circuits and changes by itself, such as a chip's error data."""
+        """Call `make`, unless the journal has the JSON value that it gave in an earlier run.
+
+        This is for what shapes the circuits and changes by itself, such as a chip's error rates.
+        """
         journal = self.options.journal
         return make() if journal is None else journal.note(key, make)
 
-    def count(self, experiments: Sequence[Experiment]) -> int:
-        """How many circuits `accept` would make. No gates need be made for that."""
-        return sum(map(len, experiments))
-
-    def groups(self, experiment: Experiment) -> int:
-        """On how many groups of qubits it runs. If it is sent with an experiment `like` it, row r
-        of both goes to group r % groups."""
-        return 1
+    # For refusing a circuit before it is sent.
 
     def check(self, problem: Problem) -> None:  # noqa: B027
-        """Refuse from the shapes alone, before a matrix is factorised."""
+        """Refuse a problem from its shapes alone, before a matrix is factorised."""
 
     def check_qubits(self, qubits: int) -> None:
+        """Refuse a circuit of this many qubits if it does not fit."""
         if self.limits.qubits is not None and qubits > self.limits.qubits:
             raise ValueError(
                 f"This circuit needs {qubits} wires, but the device {self.name} has "
                 f"{self.limits.qubits}. Give the device more wires, or make the layer smaller."
             )
 
+    def size(self, circuit: Any) -> Size:
+        """The gates and bytes of an accepted circuit. It is asked only if `limits` has those."""
+        return Size()
+
+    # For calibration and for forecasts of the error.
+
+    def groups(self, experiment: Experiment) -> int:
+        """On how many groups of qubits the rows of an experiment run side by side.
+
+        With a calibration, row r of the experiment and of its calibration runs on group r % groups.
+        """
+        return 1
+
+    def fidelities(self, experiment: Experiment) -> Sequence[float]:
+        """For each group of qubits, the probability that a circuit runs there without an error."""
+        return [1.0]
+
+    # For a simulator that differentiates circuits by itself.
+
     def expectations(self, experiments: Sequence[Experiment], method: str) -> Batch[list[Tensor]]:
-        """For experiments of one trainable variant: a batch whose `read` runs it, and gives
-        Σ scale² · ⟨Z⟩ of the probe over the rows of each, with its gradient by one of `methods`."""
+        """A batch whose `read` simulates the experiments, each of which has one trainable variant.
+
+        For each it gives Σ scale² · ⟨Z⟩ of the probe over the rows, with its gradient by `method`.
+        """
         raise NotImplementedError
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Device":

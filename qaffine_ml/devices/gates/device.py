@@ -31,10 +31,16 @@ Circuits = Sequence[Circuit] | Sequence[Pack]
 
 
 class GateDevice(Device, ABC):
-    """A device whose `submit` gets PennyLane tapes, and gives probabilities, counts or samples."""
+    """A device whose `submit` gets PennyLane tapes of RX, RY, RZ and CNOT on the wires 0, 1, …
+
+    The result of a tape is the probabilities that it asks for, or else counts or samples of its
+    measured wires, with the first wire as the leftmost bit. A packed tape has several measurements,
+    and its result is a tuple with one part for each.
+    """
 
     @property
     def packs(self) -> bool:
+        """Whether circuits run side by side, which needs a device of known width."""
         return self.options.pack and self.limits.qubits is not None
 
     @property
@@ -73,8 +79,11 @@ class GateDevice(Device, ABC):
         kind: Callable[..., Any] = qml.probs,
         wires: Any = None,
     ) -> Batch[Sequence[Any]]:
-        """The circuits on the first of `wires`, after the user's transforms. The result of a pack
-        is a list of those of its circuits."""
+        """A tape for each circuit or pack, with the user's transforms applied.
+
+        The tapes use the first of the device's `wires`, and end in the measurement `kind`. The
+        result of a pack is a list with the result of each of its circuits.
+        """
 
         def tape(circuit: Any) -> QuantumScript:
             if isinstance(circuit, Pack):
@@ -85,6 +94,7 @@ class GateDevice(Device, ABC):
         return transformed(tapes, self.options.transforms).then(partial(_unpacked, circuits, kind))
 
     def operations(self, circuit: Circuit) -> list[Operator]:
+        """The gates that the device gets for a circuit: rotations and CNOTs."""
         return as_gates(circuit)
 
     def room(self) -> int:
@@ -112,7 +122,11 @@ class GateDevice(Device, ABC):
         return [self._machine_key, describe(circuit)]
 
     def machine(self) -> Any:
-        """What tells this device from others of its name, for `fingerprint`. No credentials."""
+        """Which machine this is, among those of its name. It holds no credentials.
+
+        It is part of every `fingerprint`, so a change in it loses the results of existing journals.
+        Further settings belong in `identity`.
+        """
         return None
 
     def check(self, problem: Problem) -> None:

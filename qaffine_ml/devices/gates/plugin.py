@@ -17,6 +17,7 @@ from torch import Tensor
 
 from qaffine_ml._limits import BYTES_PER_AMPLITUDE, check_amplitudes, limits
 from qaffine_ml.circuits.builder import least_qubits
+from qaffine_ml.circuits.circuit import Circuit
 from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.base import DeviceLimits, Options, Seeds, Ticket, before_sending
@@ -177,7 +178,13 @@ class Plugin(GateDevice):
         return {k: v for k, v in settings.items() if not isinstance(v, str)} | self._first_strings
 
     def expectations(self, experiments: Sequence[Experiment], method: str) -> Batch[list[Tensor]]:
-        return expectations(self, [experiment.circuits() for experiment in experiments], method)
+        return self.differentiated([experiment.circuits() for experiment in experiments], method)
+
+    def differentiated(
+        self, groups: Sequence[Sequence[Circuit]], method: str
+    ) -> Batch[list[Tensor]]:
+        """`expectations`, given the circuits of each experiment."""
+        return expectations(self, groups, method)
 
     def check(self, problem: Problem) -> None:
         self.check_memory(least_qubits(problem))
@@ -218,7 +225,7 @@ class Plugin(GateDevice):
 
     def warn(self, message: str) -> None:
         """Warn from `__init__`, and point at the user's call of `set_backend`."""
-        warnings.warn(message, stacklevel=6)
+        warnings.warn(message, stacklevel=7)
 
     def __getstate__(self) -> dict[str, Any]:
         """An object or a transform may hold credentials. A name is saved as it is."""

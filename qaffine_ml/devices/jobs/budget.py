@@ -132,7 +132,9 @@ def charge(budget: Budget, bill: Bill) -> None:
 class Charges:
     """What one batch takes from a budget, job by job. Without a budget, nothing is kept."""
 
-    def __init__(self, budget: Budget | None, shots: int | None, timing: Timing | None) -> None:
+    def __init__(
+        self, budget: Budget | None, shots: int | None = None, timing: Timing | None = None
+    ) -> None:
         self._budget, self._shots, self._timing = budget or Budget(), shots, timing
         self.counts_seconds = timing is not None
         self.caps_jobs = self._budget.seconds is not None

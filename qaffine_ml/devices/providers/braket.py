@@ -59,6 +59,8 @@ class _Task(NamedTuple):
 
 @provider
 class Braket(Plugin):
+    """`braket.aws.qubit` and `braket.local.qubit`. A job is one of Braket's tasks."""
+
     package = "amazon-braket-pennylane-plugin"
 
     def __init__(self, source: Any, options: Options) -> None:

@@ -51,6 +51,8 @@ class _Job(NamedTuple):
 
 @provider
 class IonQ(Plugin):
+    """`ionq.qpu` and `ionq.simulator`, with IonQ's limits, queue and job ids."""
+
     package = "pennylane-ionq"
 
     def __init__(self, source: Any, options: Options) -> None:

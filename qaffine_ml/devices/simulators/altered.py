@@ -23,7 +23,7 @@ from qaffine_ml.devices.gates.plugin import Plugin
 
 @provider
 class AlteredSimulator(Plugin):
-    """What was added may do anything to the gates, so it gets them as any plugin does."""
+    """A simulator with added code. That code may act on the gates, so no shortcut skips them."""
 
     simulated = True
     needs_shots = False
@@ -46,7 +46,8 @@ class AlteredSimulator(Plugin):
         return named and not isinstance(source, str) and not is_shipped(source)
 
     def open(self, qubits: int | None, seed: int | None) -> Any:
-        """A seed comes only for a job, whose tapes have been through the device's transforms."""
+        """Only a new simulator takes a seed. It lacks the device's transforms, which is harmless:
+        a seed is given only to run tapes that have been through them."""
         given = super().open(qubits, seed)
         if seed is None or not self._only_transformed:
             return given

@@ -9,6 +9,8 @@ from qaffine_ml.devices.gates.plugin import Plugin
 
 @provider
 class Mixed(Plugin):
+    """`default.mixed`, whose state has four entries for each qubit, and not two."""
+
     seed_argument = "seed"
     simulated = True
     amplitudes_a_qubit = 4

@@ -10,7 +10,7 @@ IBM_PINS := --constraint constraints-ibm.txt
 # One process a core, each with one thread: the tests' tensors are small.
 PYTEST := -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo environments test latest lint docs reference benchmarks
+.PHONY: demo environments test latest lint docs reference tutorial benchmarks
 
 demo: $(DEMO)/.installed
 	$(DEMO)/bin/python examples/digits.py
@@ -38,6 +38,9 @@ docs: $(DEV)/.installed
 
 reference: $(DEV)/.installed
 	$(DEV)/bin/python tools/reference.py
+
+tutorial: $(IBM)/.installed
+	$(IBM)/bin/python tools/notebook.py
 
 benchmarks: $(IBM)/.installed
 	$(IBM)/bin/python benchmarks/run.py

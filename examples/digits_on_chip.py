@@ -19,9 +19,9 @@ from torch import Tensor, nn
 import qaffine_ml as qa
 
 # Only the map of the chip needs these, which are not part of the public interface.
-from qaffine_ml.devices.providers.ibm.chip import Chip
-from qaffine_ml.devices.providers.ibm.groups import choose_groups
-from qaffine_ml.devices.providers.ibm.steps import line_pattern
+from qaffine_ml.devices.providers.qiskit.chips.chip import Chip
+from qaffine_ml.devices.providers.qiskit.chips.groups import choose_groups
+from qaffine_ml.devices.providers.qiskit.circuits.line import line_pattern
 
 # For a row in a layer. The first layer has 128 tiles, so each gets 1,000.
 SHOTS = 128_000

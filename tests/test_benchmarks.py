@@ -27,7 +27,7 @@ def test_a_suite_makes_the_tables_and_plots_that_the_manual_shows(suite, tmp_pat
         _, published, _ = tables.split(PAGES[name], name)
         assert published.splitlines()[:2] == tables.markdown(rows).splitlines()[:2]
         picture = f"{name.partition('/')[2]}.png"
-        shown = f"(results/{picture})" in PAGES[name].read_text(encoding="utf-8")
+        shown = f"results/{picture})" in PAGES[name].read_text(encoding="utf-8")
         assert (tmp_path / picture).exists() == shown
 
 

@@ -1,0 +1,1 @@
+"""A device for each kind of Qiskit backend."""

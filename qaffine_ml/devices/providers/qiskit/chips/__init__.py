@@ -1,0 +1,1 @@
+"""What a chip reports of its errors, and the qubits and routes that follow from that."""

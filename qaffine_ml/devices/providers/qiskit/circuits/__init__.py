@@ -1,0 +1,1 @@
+"""From experiments to parametrised circuits in the gates of a chip."""

@@ -3,6 +3,7 @@
 The names below are the whole public interface. Every submodule is private.
 """
 
+from qaffine_ml import _names
 from qaffine_ml._limits import limits
 from qaffine_ml.analysis.penalty import success_penalty
 from qaffine_ml.analysis.pictures import draw, plot_estimate
@@ -55,3 +56,5 @@ __all__ = [
     "set_backend",
     "success_penalty",
 ]
+
+_names.publish({name: globals()[name] for name in __all__})

@@ -23,6 +23,7 @@ from qaffine_ml.nn.module import (
     quantum_layers,
     settings_of,
 )
+from qaffine_ml.nn.parents import note_parents
 from qaffine_ml.nn.settings import Settings, read_tile
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -153,6 +154,7 @@ def move(
             moved.append(replace(settings, diff_method="best"))
     for layer, settings in zip(layers, moved, strict=True):
         configure(layer, settings)
+    note_parents(model)
     # A budget may get its ceiling later, so any budget counts here.
     is_limited = any(b.budget is not None or b.has_limits for b, _ in targets.values())
     if is_limited and is_sequential(model) and not any(map(is_our_hook, forward_pre_hooks(model))):

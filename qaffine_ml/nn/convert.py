@@ -10,7 +10,7 @@ from qaffine_ml._torch_private import forward_hooks
 from qaffine_ml.nn.convolution import GEOMETRY, AffineConv1d, AffineConv2d
 from qaffine_ml.nn.layer import AffineLayer, copy_of
 from qaffine_ml.nn.module import QuantumModule, configure, settings_of
-from qaffine_ml.nn.parents import note_parent
+from qaffine_ml.nn.parents import note_parents
 
 _CONVOLUTIONS: dict[type, type[AffineConv1d | AffineConv2d]] = {
     nn.Conv1d: AffineConv1d,
@@ -58,9 +58,7 @@ def convert(model: nn.Module, *, convolutions: bool = False, **options: Any) -> 
         for name, parameter in source.named_parameters(recurse=False):
             setattr(layer, name, memo.setdefault(id(parameter), getattr(layer, name)))
     converted = copy.deepcopy(model, memo)
-    for parent in converted.modules():
-        for name, child in parent.named_children():
-            note_parent(parent, name, child)
+    note_parents(converted)
     return converted
 
 

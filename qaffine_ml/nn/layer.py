@@ -142,6 +142,11 @@ class AffineLayer(QuantumModule):
             f"{super().extra_repr()}"
         )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if isinstance(self._family, dict):
+            self._family = Family.from_saved(self._family)
+
     def _steps(self) -> tuple[Step, ...]:
         block, bias = block_of(self.block_encoding()), self.bias
         if block.shape[1] != self.in_features:
@@ -153,8 +158,11 @@ class AffineLayer(QuantumModule):
         return (Step(block, bias),)
 
     @classmethod
-    def _refuse_early(cls, model: nn.Module, args: tuple[Any, ...]) -> None:
-        """The hook that `set_backend` puts on an `nn.Sequential`. Pickles hold its name."""
+    def _refuse_early(cls, model: nn.Module, args: tuple[Any, ...], kwargs: Any = None) -> None:
+        """The hook that `set_backend` puts on an `nn.Sequential`.
+
+        Pickles hold its name, and those of the first release call it with `kwargs`.
+        """
         compiling = torch.compiler.is_compiling()
         (torch.compiler.disable(refuse_early) if compiling else refuse_early)(model, args)
 

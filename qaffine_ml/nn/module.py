@@ -32,6 +32,7 @@ from qaffine_ml.encodings.custom.operators import embedded
 from qaffine_ml.encodings.dense.tiles import can_tile
 from qaffine_ml.gradients.methods import check_method
 from qaffine_ml.nn.inputs import check_exportable, like_rows, over_nested, rows_of
+from qaffine_ml.nn.old_pickles import is_old, upgraded
 from qaffine_ml.nn.parents import ReadLikeLinear
 from qaffine_ml.nn.routes import choose_route, closed_form, estimated
 from qaffine_ml.nn.settings import Settings
@@ -111,6 +112,12 @@ class QuantumModule(ReadLikeLinear, ABC):
 
     def extra_repr(self) -> str:
         return self._settings.describe()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Rebuild the settings, which a pickle holds as a dict. A copy holds them as they are."""
+        super().__setstate__(upgraded(state) if is_old(state) else state)
+        if isinstance(self._settings, dict):
+            self._settings = Settings.from_saved(self._settings)
 
     def _forward(self, x: Tensor) -> Tensor:
         steps = self._steps()

@@ -19,6 +19,7 @@ from qaffine_ml.encodings.dense.block import DenseEncoding
 from qaffine_ml.encodings.diagonal import DiagonalEncoding
 from qaffine_ml.encodings.pauli import PauliEncoding
 from qaffine_ml.encodings.unitary import UnitaryEncoding
+from qaffine_ml.nn.pickling import PickledAsDict
 
 # The key by which a checkpoint of each encoding is recognised.
 SIGNATURES = {
@@ -29,9 +30,10 @@ SIGNATURES = {
     "circulant": "kernel",
 }
 _DEFAULT_DEPTH = 4
+_SAVED = ("name", "given", "shape", "is_complex", "depth")
 
 
-class Family:
+class Family(PickledAsDict):
     """The encodings that a layer can be, as its parameters vary.
 
     Args:
@@ -125,6 +127,21 @@ class Family:
             "circulant": CirculantEncoding,
         }
         return kinds[self.name](**tensors)
+
+    def saved(self) -> dict[str, Any]:
+        saved = {name: getattr(self, name) for name in _SAVED}
+        if isinstance(self.given, DenseEncoding):  # Its class is private.
+            saved["given"] = self.given.__getstate__()
+        return saved
+
+    @classmethod
+    def from_saved(cls, saved: Mapping[str, Any]) -> "Family":
+        family = object.__new__(cls)
+        vars(family).update({name: saved[name] for name in _SAVED})
+        if isinstance(saved["given"], dict):
+            family.given = object.__new__(DenseEncoding)
+            family.given.__setstate__(saved["given"])
+        return family
 
     def _entries(self, dtype: torch.dtype, device: Any) -> Tensor:
         if self.name == "diagonal":  # As the elementwise affine map of `nn.LayerNorm` starts.

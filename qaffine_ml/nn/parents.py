@@ -12,6 +12,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_module_registration_hook
 
+from qaffine_ml._torch_private import forward_pre_hooks
+
 # The modules that never call a child, with its name. Older releases of torch lack the second.
 _SKIPPED_CHILD = {"MultiheadAttention": "out_proj", "LinearCrossEntropyLoss": "linear"}
 
@@ -30,6 +32,11 @@ class ReadLikeLinear(nn.Module):
     @classmethod
     def _keep_calling(cls, module: nn.Module, args: Any) -> None:
         """A hook that does nothing but turn off the fused path. Pickles hold its name."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not forward_pre_hooks(self):  # The first release gave its layers no hook.
+            self.register_forward_pre_hook(self._keep_calling)
 
     def _as_linear(self, name: str) -> Tensor:
         """The `weight` or the `bias` of the `nn.Linear` that computes the same."""
@@ -63,6 +70,13 @@ def note_parent(parent: nn.Module, name: str, child: nn.Module | None) -> None:
     for kind, skipped in _SKIPPED_CHILD.items():
         if name == skipped and isinstance(parent, getattr(nn, kind, ())):
             child._skipped_by = kind  # noqa: SLF001
+
+
+def note_parents(model: nn.Module) -> None:
+    """`note_parent` for a whole model, whose layers may have come from a copy or an old pickle."""
+    for parent in model.modules():
+        for name, child in parent.named_children():
+            note_parent(parent, name, child)
 
 
 # Torch calls this whenever one module is put into another. A module cannot ask for its parent.

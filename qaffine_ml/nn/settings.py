@@ -1,6 +1,6 @@
 """The options of a layer, and how a problem is measured or priced with them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -16,10 +16,15 @@ from qaffine_ml.circuits.tiling import TileOptions
 from qaffine_ml.cost.pricing import Quote
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.nn.checkpointing import measure_once
+from qaffine_ml.nn.pickling import FORMAT, PickledAsDict, observable_of, open_backend, save_backend
 from qaffine_ml.readout.base import Readout
+from qaffine_ml.readout.choice import make_readout
 from qaffine_ml.readout.evaluate import evaluate
+from qaffine_ml.readout.expectations import Expectations
 from qaffine_ml.readout.forward import Outcome
 from qaffine_ml.readout.strategy import Strategy
+
+_SAVED_AS_THEY_ARE = ("width", "diff_method", "embedding", "weighting", "amplification", "balance")
 
 
 class Snapshot:
@@ -40,12 +45,12 @@ class Snapshot:
             self._last = (seen, kept)
         return kept
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Snapshot, ()
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Snapshot":
+        return Snapshot()
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(PickledAsDict):
     """The checked options of a layer. `set_backend` replaces the whole object.
 
     Attributes:
@@ -90,7 +95,7 @@ class Settings:
 
     def check_width(self, width: int) -> None:
         """Refuse a y of a new length if the observables were chosen for the old one."""
-        if width != self.width and self.readout.name == "expval":
+        if width != self.width and isinstance(self.readout, Expectations):
             raise ValueError(
                 f"The observables of this layer are for {self.width} outputs, but a replaced part "
                 f"gives it {width}. Make a new layer of that size."
@@ -115,6 +120,29 @@ class Settings:
         """What `measure` would send."""
         return Quote(
             self.backend, self.strategy(problem), self.fixed(problem, problem.tensors()), signed
+        )
+
+    def saved(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "backend": save_backend(self.backend),
+            "readout": self.readout.name,
+            "observables": self.readout.terms if isinstance(self.readout, Expectations) else None,
+            "tile": self.tile and self.tile.shape,
+            "gather": self.tile is not None and self.tile.gather,
+            **{name: getattr(self, name) for name in _SAVED_AS_THEY_ARE},
+        }
+
+    @classmethod
+    def from_saved(cls, saved: Mapping[str, Any]) -> "Settings":
+        if saved["format"] > FORMAT:
+            raise ValueError("This model was pickled by a later release of qaffine_ml. Upgrade it.")
+        observables = saved["observables"] and list(map(observable_of, saved["observables"]))
+        return cls(
+            open_backend(saved["backend"]),
+            make_readout(saved["readout"], saved["width"], observables),
+            tile=read_tile(saved["tile"], saved["gather"]),
+            **{name: saved[name] for name in _SAVED_AS_THEY_ARE},
         )
 
 

@@ -1,12 +1,12 @@
 """A non-linear classifier in one circuit: two gated layers of width 2 and an affine head.
 
-Nothing is measured between the layers. The network trains on the emulator with the circuit's own
-shot noise, and is then checked through sampled circuits. One gated layer also runs on the noise
-model of a chip.
+Nothing is measured between the layers. The network trains through circuits on lightning.qubit,
+where the rows of a batch share their runs, and is then checked with shots. One gated layer also
+runs on the noise model of a chip.
 """
 
-import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,7 +19,17 @@ from torch import Tensor, nn
 import qaffine_ml as qa
 
 SHOTS = 10_000
-STARTS = 6
+PENALTY = 0.03
+# Three gated layers take 38 qubits, which only the emulator's closed form can stand in for.
+BACKENDS = {0: "lightning.qubit", 1: "lightning.qubit", 2: "lightning.qubit", 3: "emulator"}
+
+
+class Effort(NamedTuple):
+    """How many starts a gated network gets, their epochs, and the epochs of the best one."""
+
+    starts: int
+    start_epochs: int
+    epochs: int
 
 
 class Classifier(nn.Module):
@@ -40,20 +50,28 @@ def coherent(gated_layers: int) -> Classifier:
             layer.value.weight.mul_(0.3).add_(torch.eye(2))
             layer.gate.weight.mul_(0.5)
             layer.gate.bias.fill_(1)
-    body = qa.AffineSequence(*layers, qa.AffineLayer(2, 1), backend="emulator")
-    return Classifier(body)
+    head = qa.AffineLayer(2, 1)
+    return Classifier(qa.AffineSequence(*layers, head, backend=BACKENDS[gated_layers]))
 
 
-def train_coherent(gated_layers: int, rows: Rows, epochs: int) -> Classifier:
-    """So narrow a network has poor minima: take the best of a few short starts without noise.
+def train_coherent(gated_layers: int, rows: Rows, effort: Effort) -> Classifier:
+    """Go on from the best of a few short starts, since so narrow a network has poor minima.
 
-    The noise then teaches it to keep its scale small.
+    The penalty then raises the success probability, so that fewer shots are enough.
     """
-    starts = [coherent(gated_layers) for _ in range(STARTS)]
-    losses = [fit(model, rows, epochs=epochs // 2, batch_size=125, lr=0.05) for model in starts]
-    model = starts[int(np.argmin([np.mean(curve[-8:]) for curve in losses]))]
-    fit(qa.set_backend(model, "emulator", SHOTS), rows, epochs=epochs, batch_size=125, lr=0.03)
-    return model
+
+    def penalty(model: nn.Module, x: Tensor) -> Tensor:
+        return PENALTY * qa.success_penalty(model, x)
+
+    def loss(model: Classifier) -> float:
+        return (nn.functional.cross_entropy(model(rows.x), rows.y) + penalty(model, rows.x)).item()
+
+    starts = [coherent(gated_layers) for _ in range(effort.starts)]
+    for model in starts:
+        fit(model, rows, epochs=effort.start_epochs, batch_size=125, lr=0.05)
+    best = min(starts, key=loss)
+    fit(best, rows, epochs=effort.epochs, batch_size=125, lr=0.05, penalty=penalty)
+    return best
 
 
 def train_classical(body: nn.Module, rows: Rows, epochs: int) -> Classifier:
@@ -94,36 +112,35 @@ def on_chip(model: Classifier, x: Tensor) -> dict[str, float]:
 def main(quick: bool = False, output: Path = Path("outputs")) -> dict[str, float]:
     x, y = make_moons(700, noise=0.15, random_state=0)
     train, test = split((x - [0.5, 0.25]) / [0.9, 0.5], y, held_out=2 / 7)
-    seeds, epochs, checked = (2, 24, 6) if quick else (5, 100, len(test.y))
-    few = Rows(test.x[:checked], test.y[:checked])
+    seeds, chip_rows, effort = (2, 6, Effort(1, 24, 6)) if quick else (5, 32, Effort(6, 50, 100))
+    epochs = max(effort.start_epochs, effort.epochs)  # For the classical models.
 
     models: dict[str, list[Classifier]] = {"gated": [], "tanh": [], "linear": []}
     for seed in range(seeds):
         torch.manual_seed(seed)
-        models["gated"].append(train_coherent(2, train, epochs))
+        models["gated"].append(train_coherent(2, train, effort))
         hidden = nn.Sequential(nn.Linear(2, 6), nn.Tanh(), nn.Linear(6, 1))
         models["tanh"].append(train_classical(hidden, train, epochs))
         models["linear"].append(train_classical(nn.Linear(2, 1), train, epochs))
 
-    print(f"Held-out accuracy over {seeds} seeds; the gated network has {SHOTS:,} emulated shots")
+    print(f"Held-out accuracy over {seeds} seeds, with exact circuits for the gated network")
     figures = summarise({name: [accuracy(m, test) for m in models[name]] for name in models})
-    plot(output / "two_moons.png", {name: trained[0] for name, trained in models.items()}, test)
-    print(f"The gated network through sampled circuits, on {checked} of those points")
+    print(f"The gated network with {SHOTS:,} shots a point")
     sampled = [qa.set_backend(model, "lightning.qubit", SHOTS) for model in models["gated"]]
-    figures |= summarise({"circuits": [accuracy(model, few) for model in sampled]})
+    figures |= summarise({"circuits": [accuracy(model, test) for model in sampled]})
+    plot(output / "two_moons.png", {name: trained[0] for name, trained in models.items()}, test)
 
     print("gated layers  qubits  CNOTs  success    shots  accuracy")
     torch.manual_seed(0)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*all noise")  # Three gated layers start out so.
-        by_depth = {d: train_coherent(d, train, epochs) for d in ((1,) if quick else (0, 1, 3))}
+    depths = (1,) if quick else (0, 1, 3)
+    by_depth = {depth: train_coherent(depth, train, effort) for depth in depths}
     for depth, model in sorted((by_depth | {2: models["gated"][0]}).items()):
         cost = costs(model, test)
         line = "{qubits:6}  {cnots:5}  {success:7.2g}  {shots:7,.0f}  {accuracy:8.1%}"
         print(f"{depth:12}  {line.format(**cost)}")
         figures |= {f"{name}_{depth}": value for name, value in cost.items()}
 
-    chip = on_chip(by_depth[1], few.x[:32])
+    chip = on_chip(by_depth[1], test.x[:chip_rows])
     print(f"One gated layer on FakeFez keeps {chip['signal']:.0%} of its signal. Relative errors:")
     print("  {raw_error:.2f} raw, {calibrated_error:.2f} calibrated, ".format(**chip), end="")
     print("{shot_error:.2f} from shot noise alone".format(**chip))
@@ -133,7 +150,7 @@ def main(quick: bool = False, output: Path = Path("outputs")) -> dict[str, float
 @torch.no_grad()
 def plot(path: Path, models: dict[str, Classifier], test: Rows) -> None:
     titles = {
-        "gated": "Two gated layers",
+        "gated": "Two gated layers, with shots",
         "tanh": "nn.Linear and tanh",
         "linear": "Linear",
     }

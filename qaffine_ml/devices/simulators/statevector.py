@@ -18,7 +18,6 @@ from qaffine_ml.circuits.forms import as_gates, as_matrices
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.base import Options, Seeds, Ticket
 from qaffine_ml.devices.batch import Batch, single
-from qaffine_ml.devices.gates.expectations import expectations
 from qaffine_ml.devices.gates.inspection import (
     STATE_VECTORS,
     device_name,
@@ -137,7 +136,7 @@ class Simulator(Plugin):
         if not self.exact:
             return super().expectations(experiments, method)
         groups = [variant_circuits(experiment, self.limits.qubits) for experiment in experiments]
-        return expectations(self, groups, method)
+        return self.differentiated(groups, method)
 
     def check(self, problem: Problem) -> None:
         if self.exact:

@@ -1,1 +1,1 @@
-"""Costs, shot planning and pictures. Private to the package."""
+"""What can be learned from a dry run of a whole model: its price, a plan, a penalty, pictures."""

@@ -16,7 +16,6 @@ from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.cost import counting
 from qaffine_ml.cost.backward import price_backward
 from qaffine_ml.cost.pricing import Quote
-from qaffine_ml.cost.sizes import largest_circuits
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.jobs.budget import Bill
 from qaffine_ml.nn.routes import choose_route, pulled_back
@@ -57,7 +56,7 @@ class Entry:
     @cached_property
     def circuits(self) -> list[Circuit]:
         with without_queuing():
-            return largest_circuits(self.experiments)
+            return counting.largest_circuits(self.experiments)
 
     @cached_property
     def cnots(self) -> int:

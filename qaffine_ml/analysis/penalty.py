@@ -35,10 +35,8 @@ def success_penalty(model: nn.Module, x: Any = None, *inputs: Any, **keywords: A
     for call in trace(model, (x, *inputs), keywords, connected=True):
         problem = call.problem.in_precision(torch.float32)
         with without_queuing():
-            length, scale = (
-                norm(problem.output()),
-                call.settings.strategy(problem).noise_scale(problem),
-            )
+            length = norm(problem.output())
+            scale = call.settings.strategy(problem).noise_scale(problem)
         # A row that is exactly zero counts as very unlikely, and one with nothing to load as free.
         floor = torch.finfo(scale.dtype).eps * scale + (scale == 0)
         penalties.append(2 * ((scale + floor).log() - (length + floor).log()).mean())

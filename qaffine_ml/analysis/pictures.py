@@ -10,7 +10,7 @@ from qaffine_ml._queuing import without_queuing
 from qaffine_ml._tensors import as_tensor, precise, to_numpy
 from qaffine_ml.analysis.entries import entries_of
 from qaffine_ml.circuits.forms import as_gates, gate_stages
-from qaffine_ml.readout.base import Estimate
+from qaffine_ml.readout.estimate import Estimate
 from qaffine_ml.template.affine import Affine
 
 if TYPE_CHECKING:

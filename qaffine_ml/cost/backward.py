@@ -18,8 +18,9 @@ from qaffine_ml.gradients.pullback import pullback
 T = TypeVar("T")
 
 
-class _Meter(Backend):
-    """A backend whose replies come from the closed form. Gradients in gate angles are zero."""
+class _PricingBackend(Backend):
+    """A backend that adds up the bill and sends nothing. It replies from the closed form, and gives
+    a gradient of zero for every gate angle."""
 
     def __init__(self, backend: Backend) -> None:
         vars(self).update(vars(backend))
@@ -46,7 +47,7 @@ def price_backward(
     tile: TileOptions | None,
 ) -> tuple[Bill, list[Experiment]]:
     """The bill of `pullback`, and the experiments that it is for."""
-    meter = _Meter(backend)
+    meter = _PricingBackend(backend)
     pullback(meter, problem, cotangent, method, wanted, tile)
     return meter.bill, meter.experiments
 

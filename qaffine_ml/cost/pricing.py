@@ -17,7 +17,7 @@ from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.jobs.budget import Bill
 from qaffine_ml.devices.jobs.dispatch import price
-from qaffine_ml.readout.base import success_of
+from qaffine_ml.readout.estimate import success_of
 from qaffine_ml.readout.forecast import (
     ErrorTerms,
     PerfectBackend,
@@ -32,8 +32,17 @@ from qaffine_ml.readout.strategy import Strategy
 
 @dataclass(frozen=True)
 class Quote:
-    """One call of one layer. The closed form stands in for the answer of any pilot run, unless the
-    schedules of amplification are `given`."""
+    """The price of one call of one layer.
+
+    Amplification depends on what a pilot run measures. Here the closed form stands in for that.
+
+    Attributes:
+        backend: Where the call would run.
+        strategy: How it would measure its output.
+        problem: What it would compute.
+        signed: Whether it would also measure y for a gradient.
+        given: The schedule of amplification for each row, where a template has fixed it.
+    """
 
     backend: Backend
     strategy: Strategy
@@ -49,7 +58,7 @@ class Quote:
         return sum((price(self.backend.device, batch.items) for batch in batches), Bill())
 
     def experiments(self) -> Sequence[Experiment]:
-        """Those of the rows, as a device that takes gates would get them."""
+        """The experiments of the call, as a device that takes gates would get them."""
         backend = self.backend
         if (backend.exact or backend.is_closed_form) and self.strategy.tile is None:
             return [Experiment(self.problem, schedules=self._schedules)]
@@ -62,7 +71,7 @@ class Quote:
         ]
 
     def success_probability(self) -> Tensor:
-        """For each row, that every ancilla reads 0, with any amplification."""
+        """For each row, the probability that every ancilla reads 0, after any amplification."""
         if self._schedules is not None:
             return Experiment(self.problem, schedules=self._schedules).ideal().sum(1).clamp(max=1)
         if self.strategy.tile is None:
@@ -98,7 +107,7 @@ class Quote:
         return expected.terms(sensitivity, self.fidelities(), calibrated=calibrated)
 
     def fidelities(self) -> Sequence[float]:
-        """See `Device.fidelities`."""
+        """For each group of qubits that the call uses, the fidelity that the device reports."""
         experiments = self.experiments()
         return self.backend.device.fidelities(experiments[0]) if experiments else [1.0]
 

@@ -1,1 +1,4 @@
-"""Which experiments measure an output, and how their replies become an estimate."""
+"""Which experiments measure an output, and how their replies become an estimate.
+
+Start at `evaluate`, which runs one forward pass.
+"""

@@ -1,7 +1,7 @@
 """`readout="amplitudes"`: y with its signs, from shots.
 
-Counts give |yᵢ|² and lose the sign. So one more branch carries a known, uniform vector u, and a
-last Hadamard gate leaves y + u on one outcome and y − u on another:
+Counts give |yᵢ|² and lose the sign. So one more branch carries a known, uniform vector u, called
+the probe. A last Hadamard gate leaves y + u on one outcome and y − u on another:
 
     P₊ᵢ − P₋ᵢ = 4 Re(ūᵢ yᵢ) / Λ²,    Λ² = 2(λ² + ‖u‖²).
 
@@ -20,13 +20,15 @@ from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.circuits.tiling import Tiling
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, gather
-from qaffine_ml.readout.base import Estimate, Readout, joined
+from qaffine_ml.readout.base import Readout
 from qaffine_ml.readout.calibration import Fit, calibrated, neighbours
+from qaffine_ml.readout.estimate import FEW_SURVIVORS, Estimate, check_survivors, joined
 from qaffine_ml.readout.pilot import Pilot
-from qaffine_ml.readout.survivors import FEW_SURVIVORS, check_survivors
 
 
 class Amplitudes(Readout):
+    """The read-out that is y itself."""
+
     name = "amplitudes"
     signed = True
 
@@ -56,7 +58,10 @@ AMPLITUDES = Amplitudes()
 def signed_batch(
     backend: Backend, problem: Problem, shots: int | None, tiling: Tiling | None = None
 ) -> Batch[Estimate]:
-    """y without amplification. With a `tiling`, the rows are its tiles, and are added up."""
+    """The experiments that measure y without amplification.
+
+    With a `tiling`, the rows of the problem are its tiles, and their outputs are added up.
+    """
     scale = problem.scale()
     factor = scale[:, None] * problem.width**0.5
     summed = (lambda rows: rows) if tiling is None else tiling.summed
@@ -81,7 +86,7 @@ def signed_batch(
         else:
             stderr = summed(factor**2 * variance).sqrt()
         if fit is not None:
-            stderr = stderr.hypot(fit.doubt(lambda shift: summed(factor * shift)))
+            stderr = stderr.hypot(fit.own_error(lambda shift: summed(factor * shift)))
         return summed(factor * mean), stderr
 
     def read(parts: list[tuple[Tensor, Fit | None]]) -> Estimate:
@@ -150,10 +155,12 @@ def _terms(frequencies: Tensor) -> list[Tensor]:
 
 
 def _contrast(frequencies: Tensor) -> Tensor:
+    """P₊ − P₋ for each entry."""
     plus, minus = frequencies.chunk(2, dim=-1)
     return plus - minus
 
 
 def _total(frequencies: Tensor) -> Tensor:
+    """P₊ + P₋ for each entry."""
     plus, minus = frequencies.chunk(2, dim=-1)
     return plus + minus

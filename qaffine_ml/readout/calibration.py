@@ -57,13 +57,16 @@ class Fit:
     groups: int
 
     def variance(self, shot_noise: Callable[[Tensor], Tensor], seen: Tensor) -> Tensor:
-        """That of `value` without the fit's doubt: shot noise, and what the fit cannot explain."""
+        """The variance of `value` from shot noise and from what the fit cannot explain.
+
+        The uncertainty of the fitted numbers themselves is in `own_error`.
+        """
         expected = _by_group(shot_noise(self.known), self.groups).mean(1)
         expected = expected[torch.arange(len(seen)) % self.groups, None] / self.gain**2
         return shot_noise(seen) / self.gain**2 + (self.scatter - expected).clamp(min=0)
 
-    def doubt(self, summed: Callable[[Tensor], Tensor]) -> Tensor:
-        """The standard error that the fit gives to some linear sums of the rows of `value`."""
+    def own_error(self, summed: Callable[[Tensor], Tensor]) -> Tensor:
+        """The standard error that the fitted numbers give to sums of the rows of `value`."""
         group_of = torch.arange(len(self.value))[:, None] % self.groups
         error = torch.zeros_like(summed(self.value))
         for group in range(self.groups):
@@ -132,8 +135,8 @@ def fit(
     wanted = exact[..., :1]
     # No entry's variance is above its frequency over the shots, and frequencies add up to 1.
     shot_noise = 1 / (terms(ideal)[0].shape[1] * (shots or math.inf))
-    gains, doubts = _gains(wanted, measured[..., :1], shot_noise)
-    if not _is_clear(gains, doubts).all():
+    gains, stderrs = _gains(wanted, measured[..., :1], shot_noise)
+    if not _is_clear(gains, stderrs).all():
         return _rough_fit(wanted, measured[..., :1], shot_noise, terms(seen)[0], known)
     projected = exact @ (torch.linalg.pinv(exact, rtol=1e-9) @ measured)
     _, count, size = exact.shape
@@ -160,6 +163,7 @@ def fit(
 
 
 def _check_features(known: Problem) -> None:
+    """Refuse an embedding that cannot load the random rows of a calibration."""
     try:
         known.loaded()
     except ValueError as error:
@@ -170,7 +174,7 @@ def _check_features(known: Problem) -> None:
 
 
 def _random_rows(problem: Problem, count: int, generator: torch.Generator) -> Tensor:
-    """Angles for an embedding, or else directions at the median length of the user's rows."""
+    """Random angles for an embedding, or else random rows of the median length of the user's."""
     shape = (count, problem.x.shape[1])
     if problem.embedding is not None:
         return math.pi * torch.rand(shape, dtype=torch.float64, generator=generator)
@@ -187,22 +191,22 @@ def _gains(ideal: Tensor, seen: Tensor, shot_noise: float) -> tuple[Tensor, Tens
     spread = ideal.mT @ ideal
     gains = ideal.mT @ seen / spread
     scatter = (seen - gains * ideal).square().sum(1, keepdim=True) / (ideal.shape[1] - 2)
-    doubts = (scatter / spread).sqrt()
+    stderrs = (scatter / spread).sqrt()
     may_be_usable = gains + 3 * (shot_noise / spread).sqrt() > _USABLE_GAIN
     lacks_shots = may_be_usable & (scatter < 4 * shot_noise)
-    if dead := (~_is_clear(gains, doubts) & ~lacks_shots).ravel().nonzero().ravel().tolist():
-        gain, doubt = float(gains[dead[0]]), float(doubts[dead[0]])
+    if dead := (~_is_clear(gains, stderrs) & ~lacks_shots).ravel().nonzero().ravel().tolist():
+        gain, stderr = float(gains[dead[0]]), float(stderrs[dead[0]])
         where = f" on group {dead[0] + 1} of {len(gains)}" if len(gains) > 1 else ""
         raise RuntimeError(
-            f"Calibration found almost no signal{where}: a gain of {gain:.2g} ± {doubt:.2g}, "
+            f"Calibration found almost no signal{where}: a gain of {gain:.2g} ± {stderr:.2g}, "
             "where a perfect device has 1. Use a smaller layer or a better device."
         )
-    return gains, doubts
+    return gains, stderrs
 
 
-def _is_clear(gains: Tensor, doubts: Tensor) -> Tensor:
+def _is_clear(gains: Tensor, stderrs: Tensor) -> Tensor:
     """Which gains are known well enough to divide by."""
-    return gains > (3 * doubts).clamp(min=0.02)
+    return gains > (3 * stderrs).clamp(min=0.02)
 
 
 def _rough_fit(
@@ -235,5 +239,5 @@ def _design(frequencies: Tensor, terms: Terms) -> Tensor:
 
 
 def _by_group(values: Tensor, groups: int) -> Tensor:
-    """From (rows, entries, …) to (groups, the entries of all its rows, …)."""
+    """Reshape (rows, entries, …) to (groups, the entries of all the rows of a group, …)."""
     return values.unflatten(0, (-1, groups)).transpose(0, 1).flatten(1, 2)

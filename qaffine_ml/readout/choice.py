@@ -1,21 +1,17 @@
-"""From what a user gave as `readout` to the read-out, whichever file of this folder holds it."""
+"""The read-outs that a user can name in `readout=`."""
 
-import functools
-import importlib
-import pkgutil
-
-from qaffine_ml import readout
 from qaffine_ml._checks import check_choice
-from qaffine_ml.readout.base import KINDS, Observables, Readout
+from qaffine_ml.readout.amplitudes import Amplitudes
+from qaffine_ml.readout.base import Observables, Readout
+from qaffine_ml.readout.expectations import Expectations
+from qaffine_ml.readout.postselected import Probabilities
+
+READOUTS: dict[str, type[Readout]] = {
+    kind.name: kind for kind in (Amplitudes, Expectations, Probabilities)
+}
 
 
 def make_readout(name: str, width: int, observables: Observables) -> Readout:
-    _import_kinds()
-    check_choice("readout", name, sorted(KINDS))
-    return KINDS[name].of(width, observables)
-
-
-@functools.cache
-def _import_kinds() -> None:
-    for module in pkgutil.iter_modules(readout.__path__):
-        importlib.import_module(f"{readout.__name__}.{module.name}")
+    """The read-out of this name, for a layer with `width` outputs."""
+    check_choice("readout", name, list(READOUTS))
+    return READOUTS[name].of(width, observables)

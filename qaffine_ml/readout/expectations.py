@@ -1,4 +1,4 @@
-"""`readout="expval"`."""
+"""`readout="expval"`: expectation values of observables in the normalised output state."""
 
 from typing import Any
 

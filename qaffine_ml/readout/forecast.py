@@ -21,12 +21,11 @@ from qaffine_ml._tensors import nonzero, squared
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch
-from qaffine_ml.readout.base import success_of
 from qaffine_ml.readout.calibration import CALIBRATION_ROWS, CALIBRATION_TILES
+from qaffine_ml.readout.estimate import FEW_SURVIVORS, success_of
 from qaffine_ml.readout.forward import main_batch
 from qaffine_ml.readout.pilot import PILOT_SHARE, pilot_batch, pilot_stops
 from qaffine_ml.readout.strategy import Strategy
-from qaffine_ml.readout.survivors import FEW_SURVIVORS
 
 T = TypeVar("T")
 

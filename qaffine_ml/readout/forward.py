@@ -11,14 +11,15 @@ from qaffine_ml.circuits.tiling import TileOptions
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, gather, single
 from qaffine_ml.readout.amplitudes import AMPLITUDES
-from qaffine_ml.readout.base import Estimate, Readout, success_of, widened, zero_output
+from qaffine_ml.readout.base import Readout
+from qaffine_ml.readout.estimate import Estimate, success_of, widened, zero_output
 from qaffine_ml.readout.pilot import PILOT_SHARE, Pilot
 from qaffine_ml.readout.strategy import Strategy
 from qaffine_ml.readout.tiled import tiled_batch
 
 
 class Outcome(NamedTuple):
-    """The read-out, and y if that was measured."""
+    """The estimate of a layer's read-out, and that of y if y was measured too."""
 
     estimate: Estimate
     y: Estimate | None
@@ -27,7 +28,7 @@ class Outcome(NamedTuple):
 def main_batch(
     backend: Backend, strategy: Strategy, problem: Problem, pilot: Pilot | None, *, signed: bool
 ) -> Batch[Outcome]:
-    """All of the forward pass but the pilot."""
+    """The experiments of a forward pass, apart from any pilot run, and the way to their outcome."""
     readout = strategy.readout
     if strategy.tile is not None:
         return tiled_batch(backend, problem, strategy.tile).then(
@@ -52,7 +53,10 @@ def main_batch(
 def output_batch(
     backend: Backend, problem: Problem, shots: int | None, tile: TileOptions | None = None
 ) -> Batch[Tensor]:
-    """y alone, without amplification. Tiles share the backend's shots by themselves."""
+    """The experiments that measure y alone, without amplification, as a backward pass needs.
+
+    With tiles, `shots` is not used: the tiles share the shots of the backend.
+    """
     if tile is not None:
         return tiled_batch(backend, problem, tile).then(lambda estimate: estimate.value)
     if backend.exact:
@@ -64,6 +68,7 @@ def output_batch(
 
 
 def _from_amplitudes(readout: Readout, problem: Problem, pilot: Pilot | None) -> Batch[Outcome]:
+    """The forward pass on an exact simulator, which returns the amplitudes of y."""
     schedules = None if pilot is None else pilot.schedules(problem)
     experiment = Experiment(problem, schedules=schedules, wants="output")
 

@@ -15,7 +15,7 @@ from qaffine_ml.circuits.interleaved import Interleaved
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch
-from qaffine_ml.readout.survivors import check_survivors
+from qaffine_ml.readout.estimate import check_survivors
 
 # The pilot takes one in this many of a row's shots.
 PILOT_SHARE = 4
@@ -36,6 +36,7 @@ class Pilot:
     amplification: str
 
     def schedules(self, problem: Problem) -> list[Schedule]:
+        """The rounds of amplification for each row."""
         schedules: list[Schedule] = []
         columns = (self.lengths, self.errors[:, -1], problem.scale())
         for lengths, error, scale in zip(*(column.tolist() for column in columns), strict=True):
@@ -49,7 +50,7 @@ class Pilot:
         return schedules
 
     def reference(self) -> Tensor:
-        """A length that is safely above ‖y‖, and not much more."""
+        """A length for the probe that is safely above ‖y‖, and not much more."""
         return 2 * (self.lengths[:, -1] + self.errors[:, -1])
 
     def inherited_error(self, problem: Problem) -> Tensor:
@@ -58,7 +59,8 @@ class Pilot:
 
 
 def pilot_stops(problem: Problem, amplification: str) -> list[Problem]:
-    """The unamplified circuits to run: the whole, or for interleaving each beginning of it."""
+    """The unamplified problems that a pilot run measures: the whole sequence, or for interleaved
+    amplification its first step, its first two steps, and so on."""
     if amplification != "interleaved":
         return [problem]
     count = len(problem.steps)
@@ -69,11 +71,13 @@ def pilot_stops(problem: Problem, amplification: str) -> list[Problem]:
 
 
 def known_pilot(amplification: str, outputs: Sequence[Tensor]) -> Pilot:
+    """The result of a pilot run that knows these outputs exactly."""
     lengths = torch.stack([norm(y) for y in outputs], dim=1)
     return Pilot(lengths, torch.zeros_like(lengths), amplification)
 
 
 def pilot_batch(backend: Backend, problem: Problem, amplification: str) -> Batch[Pilot]:
+    """The experiments of a pilot run, which measure the length of the vector at each stop."""
     stops = pilot_stops(problem, amplification)
     if backend.exact:
         return Batch(

@@ -1,4 +1,4 @@
-"""What the read-outs of the normalised state share."""
+"""Read-outs of the normalised state y/‖y‖, from the shots in which every ancilla reads 0."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -14,10 +14,10 @@ from qaffine_ml.circuits.experiment import Experiment
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, gather
-from qaffine_ml.readout.base import Estimate, Readout, parts_of
+from qaffine_ml.readout.base import Readout
 from qaffine_ml.readout.calibration import Fit, calibrated, neighbours
+from qaffine_ml.readout.estimate import Estimate, check_survivors, parts_of
 from qaffine_ml.readout.pilot import Pilot
-from qaffine_ml.readout.survivors import check_survivors
 
 
 class Postselected(Readout, ABC):
@@ -133,3 +133,25 @@ class Postselected(Readout, ABC):
                 mean, square = self.moments(counts / counts.sum(1, keepdim=True), i)
                 variance = variance + (square - mean**2).clamp(min=0) / (kept * shots)
         return Estimate(value, variance.sqrt(), success.mean(0).clamp(max=1))
+
+
+class Probabilities(Postselected):
+    """`readout="probs"`: the probabilities |yᵢ|² / ‖y‖²."""
+
+    name = "probs"
+
+    def __init__(self, width: int) -> None:
+        self.bases, self.size = [""], width
+
+    def moments(self, frequencies: Tensor, basis: int) -> tuple[Tensor, Tensor]:
+        return frequencies, frequencies
+
+    def propagated(self, state: Tensor, stderr: Tensor) -> Tensor:
+        """The variance of each probability, to second order in the errors of a unit state.
+
+        The inherited method takes N² numbers a row, and gives an entry near zero no error at all.
+        """
+        pairs = zip(parts_of(state), parts_of(stderr), strict=True)
+        own = torch.stack([4 * (part * error) ** 2 + 2 * error**4 for part, error in pairs]).sum(0)
+        shares = squared(state)
+        return own * (1 - shares) ** 2 + (own.sum(1, keepdim=True) - own) * shares**2

@@ -13,11 +13,11 @@ from qaffine_ml.circuits.tiling import TileOptions, Tiling
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch, single
 from qaffine_ml.readout.amplitudes import AMPLITUDES, signed_batch
-from qaffine_ml.readout.base import Estimate, success_of, zero_output
+from qaffine_ml.readout.estimate import Estimate, success_of, zero_output
 
 
 def tiled_batch(backend: Backend, problem: Problem, options: TileOptions) -> Batch[Estimate]:
-    """y. The success probability of a row is the mean over its tiles."""
+    """The experiments that measure y in tiles. A row's success probability is its tiles' mean."""
     tiling = Tiling(problem, options)
     # One calibration can serve all tiles only if they have the same gates.
     tiles = tiling.tiles if backend.mitigation is None else tiling.tiles.with_equal_gates()

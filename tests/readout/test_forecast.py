@@ -33,7 +33,7 @@ def sequence(**options):
 )
 def test_the_expected_error_is_that_of_the_run(make):
     model, x = make().requires_grad_(False), torch.randn(300, 4)
-    exact = qa.set_backend(copy.deepcopy(model), "emulator")(x)
+    exact = qa.set_backend(copy.deepcopy(model), "emulator", tile=None)(x)
     tile = 2 if "tile=" in str(model) else None
     qa.set_backend(model, "emulator", 1_000_000, tile=tile)
     error = float((model(x) - exact).norm() / exact.norm())

@@ -77,7 +77,7 @@ def test_error_bars_cover_at_their_stated_rate_and_beat_tiles_in_order():
         return layer.estimate(x).stderr.square().sum() * qa.resources(layer, x).shots
 
     gathered = variance_times_shots()
-    qa.set_backend(layer, "emulator", shots, tile=4)
+    qa.set_backend(layer, "emulator", shots, tile=4, gather=False)
     assert gathered < 0.75 * variance_times_shots()
 
 

@@ -6,12 +6,12 @@ from helpers import assert_same_module, doubles
 from torch import nn
 
 import qaffine_ml as qa
-from qaffine_ml.readout.base import KINDS
+from qaffine_ml.readout.choice import READOUTS
 from qaffine_ml.readout.postselected import Postselected
 
 
 @pytest.fixture
-def position():
+def position(monkeypatch):
     class Position(Postselected):
         name = "position"
 
@@ -22,8 +22,8 @@ def position():
             index = torch.arange(frequencies.shape[1]).to(frequencies)[:, None]
             return frequencies @ index, frequencies @ index**2
 
-    yield Position.name
-    del KINDS[Position.name]
+    monkeypatch.setitem(READOUTS, Position.name, Position)
+    return Position.name
 
 
 def test_a_toy_readout_has_every_feature(position):

@@ -62,10 +62,10 @@ def test_the_gates_are_exact(dtype, weight, shape):
 
 
 def test_a_is_synthesised_once_for_each_value(monkeypatch):
-    from qaffine_ml.synthesis import block
+    from qaffine_ml.synthesis import operations
 
-    calls, original = [], block.unitary_gates
-    monkeypatch.setattr(block, "unitary_gates", lambda *a: calls.append(a) or original(*a))
+    calls, original = [], operations.unitary_gates
+    monkeypatch.setattr(operations, "unitary_gates", lambda *a: calls.append(a) or original(*a))
     layer = qa.AffineLayer(4, 4, backend=Hardware(), shots=100)
     for _ in range(2):
         layer(torch.randn(6, 4))

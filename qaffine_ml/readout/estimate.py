@@ -1,14 +1,61 @@
-"""Guards against a result that too few shots stand behind."""
+"""An output with its error bars, and the check that enough shots stand behind it."""
 
 import math
 import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
-from qaffine_ml.readout.base import Estimate
+from qaffine_ml._tensors import nonzero, norm
+from qaffine_ml.circuits.problem import Problem
 
 # With fewer surviving shots than this, error bars stop meaning much.
 FEW_SURVIVORS = 25
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A layer's output with its uncertainty.
+
+    Attributes:
+        value: The output.
+        stderr: Its standard error from shot noise, entry by entry; zero without shots. For a
+            complex output, the real and imaginary parts each have their own.
+        success_probability: For each row, the probability that every ancilla reads 0.
+    """
+
+    value: Tensor
+    stderr: Tensor
+    success_probability: Tensor
+
+
+def success_of(y: Tensor, scale: Tensor) -> Tensor:
+    """The success probability of circuits that hold these rows of y over this scale."""
+    return (norm(y) / nonzero(scale)).square().clamp(max=1)
+
+
+def zero_output(problem: Problem) -> Tensor:
+    """Zeros in the shape and the dtype of y."""
+    dtype = problem.x.dtype.to_complex() if problem.is_complex else problem.x.dtype
+    return problem.x.new_zeros(len(problem.x), problem.width, dtype=dtype)
+
+
+def joined(parts: Sequence[Tensor]) -> Tensor:
+    """A real tensor, or a complex one from its two parts."""
+    return torch.complex(*parts) if len(parts) == 2 else parts[0]
+
+
+def parts_of(tensor: Tensor) -> list[Tensor]:
+    """The real and imaginary parts of a complex tensor, or a real tensor alone."""
+    return [tensor.real, tensor.imag] if tensor.is_complex() else [tensor]
+
+
+def widened(estimate: Estimate, error: Tensor) -> Estimate:
+    """The estimate with a further, independent `error` in every entry, one value for each row."""
+    parts = [torch.hypot(part, error[:, None]) for part in parts_of(estimate.stderr)]
+    return replace(estimate, stderr=joined(parts))
 
 
 def check_survivors(
@@ -52,6 +99,7 @@ def check_survivors(
 
 
 def _carrying(error: Exception, estimate: Estimate | None) -> Exception:
+    """The error with the estimate attached, so that the rows which succeeded are not lost."""
     if estimate is not None:
         vars(error)["estimate"] = estimate
         error.add_note("error.estimate holds all the rows, with NaN in those that failed.")

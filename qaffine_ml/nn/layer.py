@@ -16,8 +16,14 @@ from qaffine_ml.encodings.base import Encoding, block_of
 from qaffine_ml.nn.early_refusal import refuse_early
 from qaffine_ml.nn.inputs import check_bias, read_placement
 from qaffine_ml.nn.module import QuantumModule, check_settings
-from qaffine_ml.nn.parameters import SIGNATURES, Family
+from qaffine_ml.nn.parameters import Family
 from qaffine_ml.nn.settings import Settings, read_tile
+from qaffine_ml.nn.state_dicts import (
+    STRUCTURE,
+    check_belongs,
+    structure_entry,
+    without_zero_imaginary_part,
+)
 from qaffine_ml.readout.choice import make_readout
 
 Layer = TypeVar("Layer", bound=QuantumModule)
@@ -89,7 +95,7 @@ class AffineLayer(QuantumModule):
         values = self._family.draw(dtype, device)
         self._names = tuple(values)
         for name, value in values.items():
-            if name == "bias" or hasattr(self, name):
+            if name in ("bias", STRUCTURE) or hasattr(self, name):
                 raise ValueError(
                     f"The encoding's parameter {name!r} needs another name: the layer has its own."
                 )
@@ -180,17 +186,20 @@ class AffineLayer(QuantumModule):
             torch.empty(self.out_features, dtype=dtype, device=device), -bound, bound
         )
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._family.is_structured:
+            destination[prefix + STRUCTURE] = structure_entry(self._family)
+
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
     ) -> None:
-        """Name the encoding of a foreign checkpoint. Torch alone would list keys, or skip them."""
-        for encoding, key in SIGNATURES.items():
-            if prefix + key in state_dict and key not in self._names:
-                raise RuntimeError(
-                    f"The checkpoint's {prefix + key!r} is from a layer with "
-                    f"encoding={encoding!r}, but this layer has encoding={self._family.name!r}. "
-                    "Make the layer with the encoding that it was saved with."
-                )
+        """Refuse the checkpoint of another matrix. Torch hands over a copy of the user's dict."""
+        check_belongs(state_dict, prefix, self._family, self._names)
+        state_dict.pop(prefix + STRUCTURE, None)
+        for name, parameter in self.named_parameters(recurse=False):
+            if self._family.given is not None and (key := prefix + name) in state_dict:
+                state_dict[key] = without_zero_imaginary_part(key, state_dict[key], parameter)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 

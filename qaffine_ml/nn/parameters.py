@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from qaffine_ml._checks import check_choice, check_count
 from qaffine_ml._tensors import as_tensor, qubits_for
 from qaffine_ml.encodings.ansatz import AnsatzEncoding
-from qaffine_ml.encodings.base import Encoding, with_parameters
+from qaffine_ml.encodings.base import Encoding, structure_of, with_parameters
 from qaffine_ml.encodings.circulant import CirculantEncoding
 from qaffine_ml.encodings.dense.block import DenseEncoding
 from qaffine_ml.encodings.diagonal import DiagonalEncoding
@@ -127,6 +127,17 @@ class Family(PickledAsDict):
             "circulant": CirculantEncoding,
         }
         return kinds[self.name](**tensors)
+
+    @property
+    def is_structured(self) -> bool:
+        """Whether the names and shapes of the parameters leave open which matrix they make."""
+        return self.given is not None or self.depth is not None
+
+    def structure(self) -> dict[str, Any]:
+        """See `structure_of`. It is the same for every member."""
+        if self.given is not None:
+            return structure_of(self.given)
+        return {"kind": self.name, "shape": list(self.shape)}
 
     def saved(self) -> dict[str, Any]:
         saved = {name: getattr(self, name) for name in _SAVED}

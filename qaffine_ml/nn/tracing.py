@@ -45,7 +45,6 @@ class Traced:
     cotangents: list[Tensor] = field(default_factory=list)
     repeat: bool = False
     first_signed: bool = False
-    cotangent: Tensor | None = None  # OLD NAMES
 
     @property
     def is_replayed(self) -> bool:
@@ -80,9 +79,6 @@ def trace(
             f"No row of x reached an AffineLayer or AffineSequence in this {type(model).__name__}. "
             "Pass at least one row, and see qaffine_ml.convert for a classical model."
         )
-    for call in calls:  # OLD NAMES
-        call.cotangent = call.cotangents[-1] if call.cotangents else None
-    calls = [call for call in calls if repeats or not call.repeat]  # OLD NAMES
     return sorted(calls, key=lambda call: call.repeat)
 
 

@@ -63,6 +63,9 @@ WAYS = {
         in_a_thread(model.second.estimate, x).value
     ),
     "copy": lambda model, x: in_a_thread(copy.deepcopy(model.first), x),
+    "autograd.grad": with_a_slope,
+    "checkpoint": checkpointed(False),
+    "reentrant checkpoint": checkpointed(True),
 }
 
 

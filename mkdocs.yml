@@ -7,23 +7,47 @@ theme:
   features: [content.code.copy]
 
 nav:
-  - Getting started: index.md
-  - The template: template.md
-  - Layers and encodings: layers.md
-  - Sequences: sequences.md
-  - Pauli sums and stencils: structured.md
-  - Non-linear networks in one circuit: gated.md
-  - A network on a chip: chips.md
-  - Hardware and shots: hardware.md
-  - Costs and budgets: costs.md
-  - The journal: journal.md
-  - Training for few shots: few-shots.md
+  - The manual: index.md
+  - Tutorials:
+      - tutorials/first-steps.md
+      - tutorials/pretrained-model.md
+      - tutorials/train-for-noise.md
+  - How to:
+      - how-to/plan-a-run.md
+      - how-to/limit-spending.md
+      - how-to/run-on-ibm.md
+      - how-to/run-on-other-devices.md
+      - how-to/resume-a-run.md
+      - how-to/convert-a-model.md
+      - how-to/save-and-load.md
+      - how-to/train-for-few-shots.md
+      - how-to/use-a-feature-map.md
+      - how-to/build-a-gated-network.md
+      - how-to/use-the-template.md
+      - how-to/chain-steps.md
+      - how-to/use-stencils-and-pauli-sums.md
+      - how-to/write-an-encoding.md
+  - Reference:
+      - glossary.md
+      - reference/layers.md
+      - reference/gradients.md
+      - reference/shots.md
+      - reference/backends.md
+      - reference/chips.md
+      - reference/template.md
+      - reference/sequences.md
+      - reference/sharp-edges.md
+      - api.md
   - Examples: examples.md
-  - The paper and our departures: paper.md
-  - Benchmarks: benchmarks.md
-  - Sharp edges: sharp-edges.md
-  - Architecture and contributing: architecture.md
-  - API reference: api.md
+  - Benchmarks:
+      - benchmarks/index.md
+      - benchmarks/chips.md
+      - benchmarks/errors.md
+      - benchmarks/speed.md
+      - benchmarks/gates.md
+      - benchmarks/scaling.md
+  - The paper: paper.md
+  - Architecture: architecture.md
 
 markdown_extensions:
   - tables

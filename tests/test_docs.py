@@ -12,6 +12,7 @@ import textwrap
 from pathlib import Path
 
 import matplotlib
+import notebook
 import numpy as np
 import pennylane as qml
 import pytest
@@ -23,16 +24,28 @@ import qaffine_ml as qa
 matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^( *)```python(.*?)\n(.*?)^\1```", re.DOTALL | re.MULTILINE)
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# The blocks of the reference are signatures, and the examples of the docstrings.
-TEXTS = {path.name: path.read_text(encoding="utf-8") for path in PAGES if path.name != "api.md"}
+PAGES = {
+    path.relative_to(ROOT).as_posix(): path
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+}
+TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
 TEXTS |= {name: inspect.cleandoc(getattr(qa, name).__doc__) for name in qa.__all__}
+# The README runs from a wheel, the API's examples as docstrings, and a notebook's page as that.
+RUN_ELSEWHERE = {"README.md", "docs/api.md"}
+RUN_ELSEWHERE |= {f"docs/tutorials/{path.stem}.md" for path in notebook.NOTEBOOKS}
 
 
-@pytest.mark.parametrize("name", sorted(name for name, text in TEXTS.items() if BLOCK.search(text)))
+def runnable():
+    """The texts that have code. Those that import Qiskit run on IBM's current client."""
+    for name, text in TEXTS.items():
+        if BLOCK.search(text) and name not in RUN_ELSEWHERE:
+            marks = [pytest.mark.current_client] if "from qiskit" in text else []
+            yield pytest.param(name, marks=marks)
+
+
+@pytest.mark.parametrize("name", list(runnable()))
 def test_the_blocks_run_in_order(name, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(qa.limits, "memory", qa.limits.memory)  # Restored afterwards.
     namespace = {"__name__": name, "np": np, "qml": qml, "torch": torch, "qa": qa}
     for _, title, code in BLOCK.findall(TEXTS[name]):
         compiled = compile(textwrap.dedent(code), name, "exec")
@@ -42,7 +55,7 @@ def test_the_blocks_run_in_order(name, monkeypatch, tmp_path):
 
 def test_the_drawing_in_the_manual_is_the_real_one():
     drawing = qa.draw(qa.AffineLayer(4, 4), torch.randn(4))
-    assert drawing in TEXTS["index.md"]
+    assert drawing in TEXTS["docs/tutorials/first-steps.md"]
 
 
 def test_the_reference_is_current():
@@ -70,7 +83,7 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES.values(), ids=list(PAGES))
 def test_a_page_needs_no_build_and_its_links_resolve(page):
     assert not re.search(r"^ *(--8<--|:::|!!!)", page.read_text(encoding="utf-8"), re.MULTILINE)
     text = re.sub(r"`[^`]*`", "", outside_code(page))
@@ -81,12 +94,19 @@ def test_a_page_needs_no_build_and_its_links_resolve(page):
         assert not anchor or anchor in anchors(target), link
 
 
+def test_each_page_is_linked_from_the_first():
+    linked = TEXTS["docs/index.md"] + TEXTS["docs/benchmarks/index.md"]
+    names = {path.name for path in PAGES.values()} - {"README.md", "index.md"}
+    assert [name for name in sorted(names) if f"{name})" not in linked] == []
+
+
 def test_each_example_is_linked_from_the_manual():
     manual = "".join(TEXTS.values())
     scripts = [path.name for path in ROOT.glob("examples/[!_]*.py")]
     assert [name for name in scripts if f"](../examples/{name})" not in manual] == []
 
 
+@pytest.mark.current_client
 def test_the_readme_runs_from_a_wheel_outside_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "qaffine_ml", source / "qaffine_ml")

@@ -10,12 +10,12 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files, InclusionLevel
 
 ROOT = Path(__file__).resolve().parents[1]
-SCRIPT = re.compile(r"\]\(\.\./([\w/]+\.py)\)")
+SCRIPT = re.compile(r"\]\((?P<to_docs>(?:\.\./)*)\.\./(?P<path>[\w/]+\.py)\)")
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    pages = files.documentation_pages()
-    for script in sorted({path for page in pages for path in SCRIPT.findall(page.content_string)}):
+    manual = "".join(page.content_string for page in files.documentation_pages())
+    for script in sorted({link["path"] for link in SCRIPT.finditer(manual)}):
         code = (ROOT / script).read_text(encoding="utf-8")
         content = f"# {script}\n\n````python\n{code}````\n"
         path, unlisted = f"scripts/{script}.md", InclusionLevel.NOT_IN_NAV
@@ -24,4 +24,4 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 
 def on_page_markdown(markdown: str, **_: object) -> str:
-    return SCRIPT.sub(r"](scripts/\1.md)", markdown)
+    return SCRIPT.sub(r"](\g<to_docs>scripts/\g<path>.md)", markdown)

@@ -103,12 +103,6 @@ class DenseBlock(LinearBlock):
         def make() -> DenseBlock:
             twin = DenseBlock(self.encoding.adjoint())
             twin.floor, twin.adjoint_of = self.floor, self
-            # A† has the factors of A, so a backward pass need not find them again.
-            if "values" in self._cache:
-                twin.cached("values", self._values)
-            if "svd" in self._cache:
-                left, values, right = self.svd()
-                twin.cached("svd", lambda: (right.mH, values, left.mH))
             return twin
 
         return self.cached("adjoint", make)
@@ -188,12 +182,21 @@ class DenseBlock(LinearBlock):
         return values[-1] > (1 - rounding) * max(values[0], self.floor)
 
     def svd(self) -> tuple[Tensor, Tensor, Tensor]:
-        """U, the singular values and V† of A, without a gradient."""
+        """U, the singular values and V† of A, without a gradient.
+
+        An adjoint always takes those of its original. A second decomposition would cost time, and
+        its other signs would give other gates, which a journal would not know again.
+        """
+        if self.adjoint_of is not None:
+            left, values, right = self.adjoint_of.svd()
+            return right.mH, values, left.mH
         check_amplitudes(4**self.qubits, f"Block-encoding a matrix of shape {self.shape}")
         return self.cached("svd", lambda: torch.linalg.svd(self.entries.detach()))
 
     def _values(self) -> Tensor:
         """The singular values of A. They are quicker to find alone, unless `svd` has them."""
+        if self.adjoint_of is not None:
+            return self.adjoint_of._values()  # noqa: SLF001
         if "svd" in self._cache:
             return self.cached("values", lambda: self.svd()[1])
         return self.cached("values", lambda: torch.linalg.svdvals(self.entries.detach()))

@@ -322,7 +322,7 @@ def runs_backwards(encoding: Encoding) -> bool:
 
 
 class _Adjoint(Encoding):
-    """The gates of another encoding, run backwards."""
+    """The gates of another encoding, run backwards. Old pickles name this class."""
 
     def __init__(self, base: Encoding) -> None:
         super().__init__(base.shape[::-1], ancillas=base.ancillas, **formulas_of(base))

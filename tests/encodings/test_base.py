@@ -91,8 +91,9 @@ def test_the_alpha_of_a_subclass_scales_its_matrix(kind):
     assert_same_function(layer(x), expected, list(layer.parameters()), tolerance=1e-7)
 
 
-def test_a_subclass_at_a_tied_maximum():
-    encoding, x = with_more_gates(qa.DiagonalEncoding)([1.0] * 4), doubles(4)
+@pytest.mark.parametrize("entries", [[1.0] * 4, [1.0, 0.5, 0.0, -1.0], [2.0, -2.0, 1.0, 0.3]])
+def test_a_subclass_at_a_tied_maximum(entries):
+    encoding, x = with_more_gates(qa.DiagonalEncoding)(entries), doubles(4)
     layer = qa.AffineLayer(4, 4, encoding=encoding, dtype=F64)
     expected = APPENDED @ (layer.diagonal * x) + layer.bias
     assert_same_function(layer(x), expected, list(layer.parameters()), tolerance=1e-6)

@@ -93,7 +93,11 @@ def record_with_unit_values(
     if not holders:
         return gates
     rounding = {name: torch.finfo(value.dtype).eps for name, value in holders.items()}
-    below = {name: v.where(v != 1, v - rounding[name] / 2) for name, v in holders.items()}
+    # A −1 moves along with the 1. If the two tie for the largest size in α, they must in the gates.
+    below = {
+        name: v.where(v.abs() != 1, v - v.detach() * rounding[name] / 2)
+        for name, v in holders.items()
+    }
     try:
         moved = record({**values, **below})
     except ValueError:  # The gates take special values alone.

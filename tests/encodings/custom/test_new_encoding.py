@@ -47,7 +47,7 @@ def test_in_a_layer_of_any_size(backend):
     layer, x = layer_of(5, backend=backend), doubles(3, 5).requires_grad_()
     expected = wave(5, layer.omega) * x + layer.bias
     assert_same_function(layer(x), expected, [x, *layer.parameters()])
-    assert list(layer.state_dict()) == ["omega", "bias"]
+    assert list(layer.state_dict()) == ["omega", "bias", "encoding_structure"]
 
 
 def test_in_an_amplified_sequence():

@@ -70,7 +70,9 @@ def test_the_reference_covers_the_pinned_interface():
     for name, member in re.findall(r"^(\w+)\.(\w+)", pinned, re.MULTILINE):
         parents = re.findall(r"A subclass of \[`(\w+)`", entries[name])
         text = "".join(entries[owner] for owner in [name, *parents])
-        assert re.search(rf"^(### \w+\.{member}$|- `{member}`)", text, re.MULTILINE), member
+        assert re.search(rf"^(### \w+\.{member}$|(- |As in .*)`{member}`)", text, re.MULTILINE), (
+            member
+        )
 
 
 def outside_code(page):

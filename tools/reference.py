@@ -32,6 +32,8 @@ import qaffine_ml as qa
 SECTION = re.compile(r"^([A-Z][a-z]+):\n((?:(?: {4}.*)?\n)+)", re.MULTILINE)
 # In such a section, "name: text" or "name (type): text".
 ITEM = re.compile(r"^(\*{0,2}\w+)( \(.+?\))?: ", re.MULTILINE)
+# An item that only points elsewhere, such as "shots: As in `AffineLayer`."
+POINTER = re.compile(r"^(\w+): (As in `[\w.]+`\.)$\n?", re.MULTILINE)
 LISTS = {"Args": "Arguments", "Attributes": "Attributes", "Raises": "Raises"}
 
 
@@ -43,13 +45,23 @@ def is_public(kind: type) -> bool:
     return any(kind is getattr(qa, name) for name in qa.__all__)
 
 
+def bullets(section: str) -> str:
+    """The items of a section as a list. Those that point to the same place share a line."""
+    names_by_place: dict[str, list[str]] = {}
+    for name, place in POINTER.findall(section):
+        names_by_place.setdefault(place, []).append(f"`{name}`")
+    described = ITEM.sub(r"- `\1`\2: ", POINTER.sub("", section)).replace("\n    ", "\n  ")
+    pointers = [f"- {', '.join(names)}: {place}" for place, names in names_by_place.items()]
+    return "\n".join([*described.splitlines(), *pointers])
+
+
 def prose(docstring: str) -> str:
     """A docstring in Google's style, as Markdown."""
 
     def section(match: re.Match) -> str:
         title, body = match[1], textwrap.dedent(match[2]).strip()
         if title in LISTS:
-            body = ITEM.sub(r"- `\1`\2: ", body).replace("\n    ", "\n  ")
+            body = bullets(body)
         return f"**{LISTS.get(title, title)}**\n\n{body}\n\n"
 
     return SECTION.sub(section, inspect.cleandoc(docstring) + "\n").strip()
@@ -123,6 +135,12 @@ def description(name: str) -> str:
     return prose(value.__doc__)
 
 
+def is_as_in_a_layer(item: tuple[str, Any]) -> bool:
+    """Whether a named member is the very one that `AffineLayer` has, and describes."""
+    label, member = item
+    return member is getattr(qa.AffineLayer, label, None)
+
+
 def entry(name: str) -> Iterator[str]:
     """The paragraphs on one public name."""
     value = getattr(qa, name)
@@ -134,7 +152,13 @@ def entry(name: str) -> Iterator[str]:
     if inspect.isclass(value):
         yield parent(value)
     if is_ours(value) and not inspect.isfunction(value):
-        for label, member in members(value if inspect.isclass(value) else type(value)):
+        own = dict(members(value if inspect.isclass(value) else type(value)))
+        shared = [] if value is qa.AffineLayer else list(filter(is_as_in_a_layer, own.items()))
+        if shared:
+            yield f"As in {link('AffineLayer')}: {', '.join(f'`{label}`' for label, _ in shared)}."
+        for label, member in own.items():
+            if (label, member) in shared:
+                continue
             yield f"### {name}.{label}"
             if callable(member):
                 yield call(f"{name}.{label}", member)
@@ -143,11 +167,7 @@ def entry(name: str) -> Iterator[str]:
 
 def page() -> str:
     names = sorted(qa.__all__, key=str.lower)
-    contents = ["| Name | What it is |", "| --- | --- |"]
-    for name in names:
-        summary = description(name).partition("\n\n")[0].replace("\n", " ").replace("|", r"\|")
-        contents.append(f"| {link(name)} | {summary} |")
-    paragraphs = [INTRODUCTION, "\n".join(contents)]
+    paragraphs = [INTRODUCTION, ", ".join(map(link, names))]
     paragraphs += [paragraph for name in names for paragraph in entry(name) if paragraph]
     return "\n\n".join(paragraphs) + "\n"
 

@@ -38,6 +38,8 @@ class GateDevice(Device, ABC):
     and its result is a tuple with one part for each.
     """
 
+    _machine_key: str
+
     @property
     def packs(self) -> bool:
         """Whether circuits run side by side, which needs a device of known width."""

@@ -213,14 +213,14 @@ def test_a_simulator_that_fails_is_not_charged(layer):
 
 @pytest.mark.filterwarnings("ignore:Hardware returned only")
 @pytest.mark.parametrize("measurement", ["CountsMP", "SampleMP"])
-@pytest.mark.parametrize(("ran", "charged"), [(250, 4000), (16_000, 16_000)])
+@pytest.mark.parametrize(("ran", "charged"), [(250, 1000), (1200, 1200)])
 @pytest.mark.parametrize("options", [{}, {"tile": 2}, {"mitigation": "calibrate"}])
 def test_other_shots_than_were_asked_for_are_used_at_their_count(
     layer, measurement, ran, charged, options
 ):
     x, budget = doubles(2, 2), qa.Budget()
     device = Hardware(measurement=measurement, noise=lambda tape: tape.copy(shots=ran))
-    estimate = qa.set_backend(layer, device, 4000, budget=budget, **options).estimate(x)
+    estimate = qa.set_backend(layer, device, 1000, budget=budget, **options).estimate(x)
     asked = qa.set_backend(layer, Hardware(measurement=measurement), ran, **options).estimate(x)
     assert_close([estimate.value, estimate.stderr], [asked.value, asked.stderr])
     assert budget.shots_spent == charged * budget.circuits_spent

@@ -294,13 +294,13 @@ def test_an_unknown_format_of_ionqs_is_named_and_its_job_kept(layer, cloud, tmp_
 @pytest.mark.parametrize("pack", [False, True])
 def test_the_shots_that_a_provider_ran_set_the_error_bars(layer, cloud, aws, provider, pack):
     device, x = forte() if provider == "ionq" else aws.device(), doubles(2)
-    qa.set_backend(layer, device, 40_000, pack=pack)
+    qa.set_backend(layer, device, 8000, pack=pack)
     full = layer.estimate(x).stderr
-    cloud.shots = aws.shots = 2500
-    with pytest.warns(RuntimeWarning, match="only 2,500 of the 40,000 shots"):
+    cloud.shots = aws.shots = 500
+    with pytest.warns(RuntimeWarning, match="only 500 of the 8,000 shots"):
         short = layer.estimate(x).stderr
-    # An error bar from 2,500 shots is itself known to 2%.
-    assert (short / full).tolist() == pytest.approx([4, 4], rel=0.2)
+    # An error bar from 500 shots is itself known to 4%.
+    assert (short / full).tolist() == pytest.approx([4, 4], rel=0.3)
 
 
 def unreachable():

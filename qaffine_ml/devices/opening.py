@@ -4,12 +4,11 @@ import functools
 import importlib
 import pkgutil
 from collections.abc import Sequence
-from importlib.util import find_spec
 from typing import Any, NoReturn
 
 from qaffine_ml.circuits.experiment import Experiment
+from qaffine_ml.devices import providers, simulators
 from qaffine_ml.devices.base import PROVIDERS, Device, Options, Seeds
-from qaffine_ml.devices.base import provider as provider
 from qaffine_ml.devices.gates.plugin import Plugin
 from qaffine_ml.devices.simulators.emulator import Emulator
 from qaffine_ml.devices.simulators.statevector import Simulator
@@ -70,10 +69,7 @@ class Disconnected(Device):
 
 @functools.cache
 def _import_providers() -> None:
-    """Import each file of the two folders of devices, and the `device.py` of each subfolder."""
-    for folder in ("simulators", "providers"):
-        package = importlib.import_module(f"{__package__}.{folder}")
-        for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
-            name = f"{module.name}.device" if module.ispkg else module.name
-            if find_spec(name) is not None:
-                importlib.import_module(name)
+    """Import everything in the two folders of devices. Each device registers itself."""
+    for folder in (simulators, providers):
+        for module in pkgutil.iter_modules(folder.__path__, f"{folder.__name__}."):
+            importlib.import_module(module.name)

@@ -1,17 +1,25 @@
 """Tell apart two PennyLane devices of one class, where that class is not known to us.
 
 A subclass or another vendor's plugin may have any settings, such as an error rate or the name of a
-machine. A journal must not replay one setting's results for another. So it reads what looks like a
-setting, and leaves out what looks like a counter, a log or a credential.
+machine, and a journal must not replay one setting's results for another. PennyLane gives a device
+no way to describe itself. So these count as its settings:
+
+- the attributes that are named like the arguments of its constructor;
+- its public floats, strings, functions and noise models;
+- the floats and functions that its `execute` uses.
+
+Credentials do not count. Nor does a change that the device makes as it runs, as to a log.
 """
 
 import inspect
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from numbers import Number
 from types import CodeType, FunctionType
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pennylane as qml
@@ -25,12 +33,27 @@ _NO_SETTING = re.compile("wires|shots|seed|key|token|secret|passw|credential|tim
 _RUNS_CIRCUITS = ("execute", "batch_execute", "apply")
 # How far to look into containers, functions and objects.
 _DEPTH = 5
+# For each device, the attributes that its own jobs have changed, with the values that they had.
+_BEFORE_RUNNING: WeakKeyDictionary[Any, dict[str, Any]] = WeakKeyDictionary()
 
 
 def settings_of(device: Any) -> dict[str, Any]:
     """The settings that unknown code has given a device, as plain data. A stock device has none."""
-    layers = device_layers(device)
-    return {name: value for layer in layers for name, value in _settings(layer).items()}
+    found = _described(device) | _BEFORE_RUNNING.get(device, {})
+    return {name: value for name, value in found.items() if value not in (None, [])}
+
+
+@contextmanager
+def ignoring_own_changes(device: Any) -> Iterator[None]:
+    """Run a job in here. An attribute that the job changes keeps its old value in `settings_of`,
+    as it would in a run that replays the job."""
+    before = _described(device)
+    try:
+        yield
+    finally:
+        after = _described(device)
+        changed = [name for name in before | after if before.get(name) != after.get(name)]
+        _BEFORE_RUNNING.setdefault(device, {}).update({name: before.get(name) for name in changed})
 
 
 def subclass_names(device: Any) -> dict[str, list[str]]:
@@ -39,19 +62,28 @@ def subclass_names(device: Any) -> dict[str, list[str]]:
     return {"classes": names} if names else {}
 
 
-def _settings(device: Any) -> dict[str, Any]:
+def _described(device: Any) -> dict[str, Any]:
+    """The present settings of a device, without those that it is known to change by itself."""
+    found = {name: value for part in device_layers(device) for name, value in _found(part).items()}
+    changing = _BEFORE_RUNNING.get(device, {})
+    names = [name for name in found if name not in changing and not _NO_SETTING.search(name)]
+    return {name: _plain(found[name], _DEPTH) for name in names}
+
+
+def _found(device: Any) -> dict[str, Any]:
+    """The attributes of one device object that may be settings."""
     found = {name: value for name, value in vars(device).items() if name in _RUNS_CIRCUITS}
-    if _is_unknown(type(device)):
-        classes = list(filter(_is_unknown, type(device).__mro__))
-        for kind in reversed(classes):
-            found |= _class_settings(kind)
-        arguments = {name for kind in classes for name in _arguments(kind)}
-        for name, value in vars(device).items():
-            is_public = not name.startswith("_")
-            if name.lstrip("_") in arguments or (is_public and _looks_like_a_setting(value)):
-                found[name] = value
-    described = {k: _plain(v, _DEPTH) for k, v in found.items() if not _NO_SETTING.search(k)}
-    return {name: value for name, value in described.items() if value not in (None, [], {})}
+    classes = list(filter(_is_unknown, type(device).__mro__))
+    if not classes:
+        return found
+    for kind in reversed(classes):
+        found |= _class_settings(kind)
+    arguments = {name for kind in classes for name in _arguments(kind)}
+    for name, value in vars(device).items():
+        is_public = not name.startswith("_")
+        if name.lstrip("_") in arguments or (is_public and _looks_like_a_setting(value)):
+            found[name] = value
+    return found
 
 
 def _is_unknown(kind: type) -> bool:
@@ -74,7 +106,7 @@ def _class_settings(kind: type) -> dict[str, Any]:
 
 
 def _looks_like_a_setting(value: Any) -> bool:
-    """Integers and lists do not, since devices count and log their work in them."""
+    """Whether a value is of a kind that holds settings. Integers and lists mostly count and log."""
     if isinstance(value, Mapping):
         return any(isinstance(item, float) for item in value.values())
     return isinstance(value, float | str | FunctionType | partial | qml.NoiseModel)

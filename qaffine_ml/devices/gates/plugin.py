@@ -24,7 +24,7 @@ from qaffine_ml.devices.base import DeviceLimits, Options, Seeds, Ticket, before
 from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.gates.device import Circuits, GateDevice
 from qaffine_ml.devices.gates.expectations import expectations
-from qaffine_ml.devices.gates.identity import settings_of
+from qaffine_ml.devices.gates.identity import ignoring_own_changes, settings_of
 from qaffine_ml.devices.gates.inspection import (
     device_name,
     has_own_execute,
@@ -64,18 +64,18 @@ def retries_warning(name: str, retries: int) -> str:
 
 
 class Plugin(GateDevice):
-    """A device object, or a name, which is opened for each job with the wires that it needs.
+    """A PennyLane device. One that is given by name is opened for each job, with enough wires.
 
     Attributes:
-        package: What to install for its names.
-        seed_argument: The keyword that seeds it when it is opened by name.
+        given: The user's device object, or `None` if the user gave a name.
+        package: The package to suggest if the name is not installed.
+        seed_argument: The keyword of `qml.device` that seeds the device.
         amplitudes_a_qubit: By what factor a simulator's state grows with each qubit.
     """
 
     package = ""
     seed_argument: ClassVar[str] = ""
     amplitudes_a_qubit = 2
-    _first_strings: dict[str, str] | None = None
 
     def __init__(self, source: Any, options: Options) -> None:
         super().__init__(source, options)
@@ -141,7 +141,10 @@ class Plugin(GateDevice):
         return Ticket(None, results)
 
     def execute(self, device: Any, tapes: Sequence[Any]) -> Sequence[Any]:
-        return device.execute(tapes, device.preprocess()[1])
+        """Run tapes on the PennyLane device, and wait for their results."""
+        has_identity = self.options.journal is not None and self.given is not None
+        with ignoring_own_changes(self.given) if has_identity else nullcontext():
+            return device.execute(tapes, device.preprocess()[1])
 
     def track(self, device: Any, circuits: int, shots: int, **more: Any) -> None:
         """Tell PennyLane's tracker of a job that did not go through the device's `execute`."""
@@ -168,14 +171,7 @@ class Plugin(GateDevice):
         return [type(device).__name__, backend if isinstance(backend, str) else None]
 
     def identity(self) -> Any:
-        """Strings count as they were at the first batch, since a plugin may keep its last request
-        in one. Other settings count as they are now."""
-        if self.given is None:
-            return {}
-        settings = settings_of(self.given)
-        if self._first_strings is None:
-            self._first_strings = {k: v for k, v in settings.items() if isinstance(v, str)}
-        return {k: v for k, v in settings.items() if not isinstance(v, str)} | self._first_strings
+        return {} if self.given is None else settings_of(self.given)
 
     def expectations(self, experiments: Sequence[Experiment], method: str) -> Batch[list[Tensor]]:
         return self.differentiated([experiment.circuits() for experiment in experiments], method)
@@ -243,7 +239,7 @@ class Plugin(GateDevice):
         return stock and not device.tracker.active
 
     def _measurements(self, circuits: Circuits) -> list[Any]:
-        """The measurements that would do, best first. Plugins differ in which they take."""
+        """The kinds of measurement to try, best first. Plugins differ in which they take."""
         widest = max(len(circuit.measured) for circuit in circuits)
         sparse = [qml.counts, qml.sample] if widest <= _COUNTABLE else [qml.sample]
         packs = [circuit for circuit in circuits if isinstance(circuit, Pack)]

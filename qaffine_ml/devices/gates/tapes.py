@@ -10,7 +10,7 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from scipy import sparse
 
-from qaffine_ml.devices.base import Transform as Transform
+from qaffine_ml.devices.base import Transform
 from qaffine_ml.devices.batch import Batch, gather
 
 

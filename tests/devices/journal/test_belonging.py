@@ -119,13 +119,14 @@ class WithRate(Hardware):
 class WithName(Hardware):
     """It counts and logs its work, which makes it no other device."""
 
-    def __init__(self, **options):
+    def __init__(self, log=(), **options):
         super().__init__()
         self.target, self.api_key = options["target"], options.get("key")
-        self.calls, self.last_request = 0, ""
+        self.log, self.cost, self.last_request = list(log), 0.0, ""
 
     def execute(self, circuits, execution_config=None):
-        self.calls, self.last_request = self.calls + 1, str(circuits[0].operations)
+        self.cost, self.last_request = self.cost + 0.3, str(circuits[0].operations)
+        self.log.append(len(circuits))
         return super().execute(circuits, execution_config)
 
 

@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from torch import Tensor
@@ -99,12 +100,12 @@ class Backend:
             repeats(self.device, experiment.shots)
             self.device.check_qubits(experiment.circuit(0).qubits)
 
-    def run(self, batch: Batch[T], at_shots: Callable[[int], Batch[T]] | None = None) -> T:
-        """Send a batch of experiments, and read the replies. `send` describes `at_shots`."""
+    def run(self, batch: Batch[T]) -> T:
+        """Send a batch of experiments, and read the replies."""
         if not batch.items:
             return batch.read([])
         with Progress(self.device.name, self.progress) as progress:
-            return send(self.device, batch, self._next_seed, self.budget, progress, at_shots)
+            return send(self.device, batch, self._next_seed, self.budget, progress)
 
     def measure(self, make: Callable[["Backend"], Batch[T]]) -> T:
         """Run the batch `make(self)`, with error bars for the shots that really come back."""
@@ -114,7 +115,7 @@ class Backend:
             twin._returned_shots = shots  # noqa: SLF001
             return make(twin)
 
-        return self.run(make(self), at_shots)
+        return self.run(replace(make(self), at_shots=at_shots))
 
     def expectations(self, experiments: Sequence[Experiment], method: str) -> list[Tensor]:
         """Run `Device.expectations`, and charge its circuits as one job."""
@@ -139,9 +140,10 @@ class Backend:
         return times * (shots or 0)
 
     def variant(self, shots: int, mitigation: str | None) -> "Backend":
-        """The same device, budget and stream of seeds, with other shots and another mitigation."""
+        """The same device and budget, with other shots, another mitigation and seeds of its own."""
         twin = copy.copy(self)
         twin.shots, twin.mitigation = shots, mitigation
+        twin._seeds = self._seeds.branch()  # noqa: SLF001
         return twin
 
     def saved(self) -> dict[str, Any]:

@@ -14,10 +14,18 @@ class Batch(Generic[T]):
     """Items that go out together, and the function that reads their replies, one for each.
 
     A backend takes batches of experiments. A device turns those into a batch of its own circuits.
+
+    Attributes:
+        items: The experiments or circuits.
+        read: Makes the result from their replies.
+        at_shots: Makes the same batch for another number of shots a circuit. If a device returns
+            other shots than were asked for, that batch reads the replies. A batch without error
+            bars does not need it.
     """
 
     items: Sequence[Any]
     read: Callable[[Sequence[Any]], T]
+    at_shots: "Callable[[int], Batch[T]] | None" = None
 
     def then(self, function: Callable[[T], U]) -> "Batch[U]":
         return Batch(self.items, lambda replies: function(self.read(replies)))

@@ -202,3 +202,19 @@ def test_circuits_export_to_openqasm(linear):
     (expected,) = qml.execute([tape], qml.device("default.qubit"))
     order = [tape.wires.index(wire) for wire in (2, 1, 0)]
     assert_close(Statevector(circuit).probabilities(order), expected)
+
+
+def test_the_layers_of_a_seeded_plan_keep_their_own_shots_in_a_copy():
+    def outputs(restore):
+        torch.manual_seed(0)
+        layer, x = qa.AffineLayer(2, 2), torch.ones(2)
+        layer.requires_grad_(False).weight.copy_(torch.eye(2))
+        layer.bias.zero_()
+        model = nn.Sequential(layer, copy.deepcopy(layer))
+        plan = qa.plan(model, "default.mixed", x, error=0.05)
+        return [layer(x).tolist() for layer in restore(plan.apply(seed=0))]
+
+    first, second = outputs(lambda model: model)
+    assert first != second
+    assert outputs(copy.deepcopy) == [first, second]
+    assert outputs(lambda model: pickle.loads(pickle.dumps(model))) == [first, second]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pennylane as qml
@@ -12,39 +12,28 @@ from torch import Tensor
 
 from qaffine_ml._tensors import with_slopes
 from qaffine_ml.circuits.circuit import Circuit
-from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.gates.inspection import is_native
 from qaffine_ml.synthesis.lowering import detached
-
-if TYPE_CHECKING:
-    from qaffine_ml.devices.gates.plugin import Plugin
 
 _ADJOINT = qml.devices.ExecutionConfig(gradient_method="adjoint")
 
 
-def expectations(
-    plugin: "Plugin", groups: Sequence[Sequence[Circuit]], method: str
-) -> Batch[list[Tensor]]:
-    """See `Device.expectations`. The rows of one circuit all have the same scale."""
-    circuits = [circuit for group in groups for circuit in group]
-
-    def run(_: Sequence[Any]) -> list[Tensor]:
-        qubits = max(circuit.qubits for circuit in circuits)
-        plugin.check_qubits(qubits)
-        device = plugin.open(qubits, None)
-        tapes = plugin.tapes(circuits, None, _probe_z, device.wires).items
-        if method == "backprop":
-            values = list(map(torch.as_tensor, qml.execute(tapes, device, diff_method=method)))
-        else:
-            values = _adjoint_values(device, tapes)
-        terms = (float(c.scale[0]) ** 2 * value for c, value in zip(circuits, values, strict=True))
-        return [torch.stack(list(islice(terms, len(group)))).sum() for group in groups]
-
-    return Batch(circuits, run)
-
-
-def _probe_z(wires: Sequence[int]) -> Any:
+def probe_z(wires: Sequence[int]) -> Any:
     return qml.expval(qml.Z(wires))
+
+
+def differentiable_values(device: Any, tapes: Sequence[QuantumScript], method: str) -> list[Tensor]:
+    """The expectation value of each tape, with its gradient by this method."""
+    if method == "backprop":
+        return list(map(torch.as_tensor, qml.execute(tapes, device, diff_method=method)))
+    return _adjoint_values(device, tapes)
+
+
+def weighted_sums(groups: Sequence[Sequence[Circuit]], values: Sequence[Tensor]) -> list[Tensor]:
+    """Σ scale² · value over the circuits of each group. All rows of a circuit have one scale."""
+    circuits = [circuit for group in groups for circuit in group]
+    terms = (float(c.scale[0]) ** 2 * value for c, value in zip(circuits, values, strict=True))
+    return [torch.stack(list(islice(terms, len(group)))).sum() for group in groups]
 
 
 def _adjoint_values(device: Any, tapes: Sequence[QuantumScript]) -> list[Tensor]:

@@ -23,7 +23,7 @@ from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.base import DeviceLimits, Options, Seeds, Ticket, before_sending
 from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.gates.device import Circuits, GateDevice
-from qaffine_ml.devices.gates.expectations import expectations
+from qaffine_ml.devices.gates.expectations import differentiable_values, probe_z, weighted_sums
 from qaffine_ml.devices.gates.identity import ignoring_own_changes, settings_of
 from qaffine_ml.devices.gates.inspection import (
     device_name,
@@ -84,7 +84,6 @@ class Plugin(GateDevice):
             source = qml.devices.LegacyDeviceFacade(source)
         self.name = device_name(source)
         self.given: Any = None if isinstance(source, str) else source
-        self.left_out = ""
         if self.given is None:
             self._check_installed()
             self.seedable = bool(self.seed_argument)
@@ -180,7 +179,16 @@ class Plugin(GateDevice):
         self, groups: Sequence[Sequence[Circuit]], method: str
     ) -> Batch[list[Tensor]]:
         """`expectations`, given the circuits of each experiment."""
-        return expectations(self, groups, method)
+        circuits = [circuit for group in groups for circuit in group]
+
+        def simulate(_: Sequence[Any]) -> list[Tensor]:
+            qubits = max(circuit.qubits for circuit in circuits)
+            self.check_qubits(qubits)
+            device = self.open(qubits, None)
+            tapes = self.tapes(circuits, None, probe_z, device.wires).items
+            return weighted_sums(groups, differentiable_values(device, tapes, method))
+
+        return Batch(circuits, simulate)
 
     def check(self, problem: Problem) -> None:
         self.check_memory(least_qubits(problem))
@@ -199,11 +207,6 @@ class Plugin(GateDevice):
 
     def open(self, qubits: int | None, seed: int | None) -> Any:
         """The PennyLane device to run on."""
-        if self.left_out:
-            raise RuntimeError(
-                f"This layer was saved without {self.left_out}, so that a file never holds "
-                "credentials. Call qaffine_ml.set_backend on the model to connect it again."
-            )
         if self.given is not None:
             return self.given
         seeding = {self.seed_argument: seed} if self.seed_argument else {}
@@ -222,16 +225,6 @@ class Plugin(GateDevice):
     def warn(self, message: str) -> None:
         """Warn from `__init__`, and point at the user's call of `set_backend`."""
         warnings.warn(message, stacklevel=7)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """An object or a transform may hold credentials. A name is saved as it is."""
-        options = Options(journal=self.options.journal, seed=self.options.seed)
-        state = {**vars(self), "given": None, "options": options}
-        if self.given is not None:
-            state["left_out"] = f"its device {self.name}"
-        elif self.options.transforms:
-            state["left_out"] = "its transforms"
-        return state
 
     def _may_run_in_parts(self, device: Any) -> bool:
         """Whether cutting up a job changes neither the shots drawn nor what a tracker counts."""

@@ -1,7 +1,7 @@
 """`send` is the one way to a device, and `price` says what it would cost."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -25,18 +25,11 @@ _ENOUGH_SHOTS = 0.9
 
 
 def send(
-    device: Device,
-    batch: Batch[T],
-    seeds: Seeds,
-    budget: Budget | None,
-    progress: Progress,
-    at_shots: Callable[[int], Batch[T]] | None = None,
+    device: Device, batch: Batch[T], seeds: Seeds, budget: Budget | None, progress: Progress
 ) -> T:
     """Run a batch of experiments, and read the replies.
 
     The experiments all have the same shots, since some providers take one number for a whole job.
-    If the device returns another number, `at_shots` makes the same batch for that number, and that
-    batch reads the replies. A batch without error bars does not need it.
     """
     times, shots = repeats(device, batch.items[0].shots)
     circuits = _accepted(device, batch.items, times, shots)
@@ -48,7 +41,7 @@ def send(
         fewest = min(runner.returned_shots(range(len(circuits.items))), default=None)
         if shots and fewest and fewest != shots:
             _warn_of_lost_shots(device, fewest, shots)
-            batch = batch if at_shots is None else at_shots(times * fewest)
+            batch = batch if batch.at_shots is None else batch.at_shots(times * fewest)
         return batch.read(circuits.read(runner.results))
     except BaseException as error:
         runner.explain(error)

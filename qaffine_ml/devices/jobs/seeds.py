@@ -28,6 +28,10 @@ class SeedStream:
     def follows_torch(self) -> bool:
         return self._own is None
 
+    def branch(self) -> "SeedStream":
+        """An independent stream that follows from this one."""
+        return SeedStream(None if self._own is None else int(self._own.integers(2**62)))
+
     def __call__(self) -> int:
         if self._own is None:
             drawn = int(torch.randint(2**62, (), device="cpu"))

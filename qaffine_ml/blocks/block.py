@@ -113,5 +113,3 @@ class Block:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_cache": {}}
-
-    factored: Any = None  # OLD NAMES

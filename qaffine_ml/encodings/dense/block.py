@@ -95,10 +95,6 @@ class DenseBlock(LinearBlock):
         """Whether A is so wide or so tall that a simulator should avoid a square matrix of it."""
         return self.qubits > max(5, qubits_for(min(self.shape)) + 1)
 
-    @property
-    def factored(self) -> "DenseBlock":  # OLD NAMES
-        return self
-
     def adjoint(self) -> "DenseBlock":
         def make() -> DenseBlock:
             twin = DenseBlock(self.encoding.adjoint())

@@ -5,18 +5,28 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 
 import torch
+from chip_errors import WithErrors
 from growth import peak_megabytes
-from qiskit_ibm_runtime.fake_provider import FakeFez, FakeTorino
+from qiskit_ibm_runtime.fake_provider import FakeFez, FakeKingston, FakeManilaV2
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 from torch import Tensor, nn
 
 import qaffine_ml as qa
 
-CHIPS = (FakeFez, FakeTorino)
-# Of each layer, by its place in the network.
+CHIPS = (FakeKingston, FakeFez)
+# The tiles of each layer, by its index in the network.
 TILES = {0: 128, 2: 24}
 RUNS = [(1000, None), (200, "calibrate"), (1000, "calibrate"), (8000, "calibrate")]
+ADDED_ERRORS = {
+    "none": {},
+    "1% of qubits start excited": {"excited": 0.01},
+    "3% of qubits start excited": {"excited": 0.03},
+    "0.03 rad a CZ": {"zz": 0.03},
+    "0.08 rad a CZ": {"zz": 0.08},
+    "0.08 rad a CZ, twirled": {"zz": 0.08, "twirled": True},
+}
+ROWS_WITH_ADDED_ERRORS = 100
 
 
 def trained() -> tuple[nn.Sequential, Tensor, Tensor]:
@@ -45,11 +55,11 @@ def on_chip(model: nn.Sequential, chip: object, shots: int, **options: object) -
     return moved
 
 
-def errors(model: nn.Sequential, chip: object, x: Tensor, y: Tensor, runs: list) -> list[dict]:
-    def median_error(layer: nn.Module, rows: Tensor, seen: Tensor) -> float:
-        exact = layer(rows)
-        return round(((seen - exact).norm(dim=1) / exact.norm(dim=1)).median().item(), 3)
+def median_error(exact: Tensor, seen: Tensor) -> float:
+    return round(((seen - exact).norm(dim=1) / exact.norm(dim=1)).median().item(), 3)
 
+
+def errors(model: nn.Sequential, chip: object, x: Tensor, y: Tensor, runs: list) -> list[dict]:
     def accuracy(logits: Tensor) -> str:
         return f"{(logits.argmax(1) == y).double().mean():.1%}"
 
@@ -63,13 +73,28 @@ def errors(model: nn.Sequential, chip: object, x: Tensor, y: Tensor, runs: list)
                 "Chip": type(chip).__name__,
                 "Shots a tile": shots,
                 "Calibrated": "yes" if mitigation else "no",
-                "Error of 64→32": median_error(model[0], x, first),
-                "Error of 32→10": median_error(model[2], first.relu(), second),
+                "Error of 64→32": median_error(model[0](x), first),
+                "Error of 32→10": median_error(model[2](first.relu()), second),
                 "Accuracy": accuracy(second),
                 "Exact accuracy": accuracy(model(x)),
             }
         )
     return table
+
+
+def with_added_errors(model: nn.Sequential, chip: object, x: Tensor, added: str) -> dict:
+    """The first layer's error, and how far it is from its own error bars."""
+    backend, exact = WithErrors(chip, **ADDED_ERRORS[added]), model[0](x)
+    row: dict = {"Added error": added}
+    for shots in (1000, 8000):
+        estimate = on_chip(model, backend, shots, mitigation="calibrate")[0].estimate(x)
+        deviations = (estimate.value - exact).abs() / estimate.stderr
+        row |= {
+            f"Error at {shots:,} shots": median_error(exact, estimate.value),
+            f"Error over error bar, {shots:,}": round(deviations.square().mean().sqrt().item(), 2),
+            f"Within two bars, {shots:,}": f"{(deviations < 2).double().mean():.0%}",
+        }
+    return row
 
 
 def bill(kind: type, rows: int) -> dict:
@@ -87,7 +112,8 @@ def bill(kind: type, rows: int) -> dict:
         "Jobs": meter.jobs_spent,
         "Circuits": meter.circuits_spent,
         "Shots": meter.shots_spent,
-        "Rehearsal, ms a tile": round(1e3 * seconds / (rows * sum(TILES.values())), 2),
+        "Seconds on the chip": round(meter.seconds_spent),
+        "Simulation, ms a tile": round(1e3 * seconds / (rows * sum(TILES.values())), 2),
         "Peak memory, MB": round(peak_megabytes()),
     }
 
@@ -95,14 +121,18 @@ def bill(kind: type, rows: int) -> dict:
 def run(quick: bool = False) -> dict[str, list[dict]]:
     model, x, y = trained()
     if quick:
+        chip = FakeManilaV2()
         return {
-            "digits": errors(model, FakeTorino(), x[:1], y[:1], RUNS[:1]),
-            "bill": [bill(FakeTorino, 1)],
+            "digits": errors(model, chip, x[:1], y[:1], RUNS[:1]),
+            "added_errors": [with_added_errors(model, chip, x[:1], "0.08 rad a CZ, twirled")],
+            "bill": [bill(FakeManilaV2, 1)],
         }
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
-        bills = [pool.submit(bill, kind, rows).result() for kind in CHIPS for rows in (32, len(x))]
+        bills = [pool.submit(bill, kind, len(x)).result() for kind in CHIPS]
+    chips, some = [kind() for kind in CHIPS], x[:ROWS_WITH_ADDED_ERRORS]
     return {
-        "digits": [row for kind in CHIPS for row in errors(model, kind(), x, y, RUNS)],
+        "digits": [row for chip in chips for row in errors(model, chip, x, y, RUNS)],
+        "added_errors": [with_added_errors(model, chips[0], some, added) for added in ADDED_ERRORS],
         "bill": bills,
     }

@@ -1,7 +1,7 @@
-"""The error of a dense 4×4 layer on Qiskit's FakeManilaV2, with and without calibration."""
+"""The error of a dense 4×4 layer on IBM's FakeFez, with and without calibration."""
 
 import torch
-from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+from qiskit_ibm_runtime.fake_provider import FakeFez
 from torch import Tensor, nn
 
 import qaffine_ml as qa
@@ -24,7 +24,7 @@ def random_layer(normal: bool) -> qa.AffineLayer:
 def measure(normal: bool, layers: int, rows: int, shots: int) -> dict[str, float]:
     """Medians over standard normal inputs to several random layers."""
     torch.manual_seed(0)
-    chip = FakeManilaV2()
+    chip = FakeFez()
     outputs: dict[str, list[Tensor]] = {name: [] for name in ("exact", *MITIGATIONS)}
     for seed in range(layers):
         layer, x = random_layer(normal), torch.randn(rows, 4, dtype=torch.float64)

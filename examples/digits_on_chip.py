@@ -1,8 +1,10 @@
-"""Train a 64→32→10 network on digits, and rehearse all held-out rows on a model of an IBM chip.
+"""Train a 64→32→10 network on digits, and simulate all held-out rows on a model of an IBM chip.
 
 Each matrix is cut into 4×4 tiles, which run side by side on the chip's best qubits. Their measured
-sums are added classically. The chip is Qiskit's FakeFez, a local noise model of 156 qubits without
-crosstalk or drift. No account is needed, and no real hardware is used.
+sums are added classically. The chip is IBM's FakeKingston, a local noise model of 156 qubits
+without crosstalk or drift. No account is needed, and no real hardware is used.
+
+It needs IBM's current client, which the extras `ibm` and `examples` install.
 """
 
 import copy
@@ -13,7 +15,7 @@ import numpy as np
 import torch
 from _cli import run
 from _common import Rows, accuracy, fit, panels, split_digits
-from qiskit_ibm_runtime.fake_provider import FakeFez
+from qiskit_ibm_runtime.fake_provider import FakeKingston
 from torch import Tensor, nn
 
 import qaffine_ml as qa
@@ -26,8 +28,6 @@ from qaffine_ml.devices.providers.qiskit.circuits.line import line_pattern
 # For a row in a layer. The first layer has 128 tiles, so each gets 1,000.
 SHOTS = 128_000
 FEWER_SHOTS = (2_000, 8_000, 32_000)
-# IBM's rule of thumb for the time that it bills, without the queue.
-SECONDS_A_JOB, SECONDS_A_SHOT = 2.0, 0.35e-3
 
 
 def on_chip(model: nn.Module, backend: Any, shots: int, **options: Any) -> nn.Module:
@@ -49,7 +49,7 @@ def main(quick: bool = False, output: Path = Path("outputs")) -> dict[str, float
     if quick:
         test = Rows(test.x[:12], test.y[:12])
 
-    backend, meter = FakeFez(), qa.Budget()
+    backend, meter = FakeKingston(), qa.Budget()
     logits = {
         "exact": model(test.x),
         "not calibrated": on_chip(model, backend, SHOTS, mitigation=None)(test.x),
@@ -57,14 +57,14 @@ def main(quick: bool = False, output: Path = Path("outputs")) -> dict[str, float
     }
     right = {name: (z.argmax(1) == test.y).double().mean().item() for name, z in logits.items()}
     errors = {name: median_error(z, logits["exact"]) for name, z in logits.items()}
-    seconds = SECONDS_A_JOB * meter.jobs_spent + SECONDS_A_SHOT * meter.shots_spent
+    seconds = meter.seconds_spent
 
     print(f"{len(test.y)} held-out digits on {backend.name}, at {SHOTS:,} shots a row and layer")
     for name in logits:
         print(f"  {name:<15} accuracy {right[name]:.1%}, error of the logits {errors[name]:.3f}")
     print(
         f"The calibrated pass took {meter.jobs_spent} jobs, {meter.circuits_spent:,} circuits and "
-        f"{meter.shots_spent:,} shots: about {seconds / 60:.0f} minutes on a real device."
+        f"{meter.shots_spent:,} shots: an estimated {seconds:.0f} seconds on the real chip."
     )
 
     curve = {}

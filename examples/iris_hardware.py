@@ -1,7 +1,7 @@
 """Train an iris classifier on lightning, move it to a noisy IBM model, and fine-tune it there.
 
-The device is Qiskit's FakeManilaV2: a local simulation, with the noise and the wiring of a
-five-qubit IBM processor. No account is needed, and no real hardware is used.
+The device is IBM's FakeFez: a local simulation, with the noise and the wiring of that chip. No
+account is needed, and no real hardware is used. The extras `ibm` and `examples` install it.
 """
 
 import copy
@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from _cli import run
 from _common import Rows, fit, panels, split
-from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+from qiskit_ibm_runtime.fake_provider import FakeFez
 from sklearn.datasets import load_iris
 from torch import nn
 
@@ -55,7 +55,7 @@ def main(quick: bool = False, output: Path = Path("outputs")) -> dict[str, float
     model = nn.Sequential(qa.AffineLayer(4, 4), nn.Tanh(), nn.Linear(4, 3))
     fit(model, train, epochs=30 if quick else 60, lr=0.05, weight_decay=0.1)
 
-    backend = FakeManilaV2()  # For a real chip, change this and leave out the seeds.
+    backend = FakeFez()  # For a real chip, change this and leave out the seeds.
     label = type(backend).__name__
     models = {name: copy.deepcopy(model) for name in RUNS}
     qa.set_backend(models["noisy"], backend, SHOTS, seed=1)

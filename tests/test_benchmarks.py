@@ -8,6 +8,11 @@ import run
 import tables
 
 PAGES = tables.places()
+# Some chips have fake backends only in IBM's current client.
+SUITES = [
+    pytest.param(name, marks=[pytest.mark.current_client] if name in ("chip", "planning") else [])
+    for name in run.suites()
+]
 MARKED = "Before.\n\n<!-- table: {} -->\nstale\n<!-- end of table -->\n\nAfter.\n"
 SUITE = """
     from matplotlib.figure import Figure
@@ -19,7 +24,7 @@ SUITE = """
 """
 
 
-@pytest.mark.parametrize("suite", run.suites())
+@pytest.mark.parametrize("suite", SUITES)
 def test_a_suite_makes_the_tables_and_plots_that_the_manual_shows(suite, tmp_path):
     results = run.measure(suite, tmp_path, quick=True)
     assert set(results) == {name for name in PAGES if name.startswith(f"{suite}/")}

@@ -129,6 +129,7 @@ def test_mnist(run):
         assert figures["lightning_accuracy"] == pytest.approx(figures[f"{other}_accuracy"], abs=0.1)
 
 
+@pytest.mark.current_client
 def test_digits_on_chip(run):
     figures = run("digits_on_chip")
     assert figures["jobs"] == 2
@@ -137,6 +138,7 @@ def test_digits_on_chip(run):
     assert figures["calibrated accuracy"] == pytest.approx(figures["exact accuracy"], abs=0.09)
 
 
+@pytest.mark.current_client
 def test_iris_hardware(run):
     figures = run("iris_hardware")
     exact, noisy, mitigated = (

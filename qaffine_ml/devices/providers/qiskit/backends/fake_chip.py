@@ -66,10 +66,8 @@ class FakeChip(IBMDevice, QiskitSimulator):
         tables = []
         # Each group moves the progress bar by its share of the circuits.
         shares = np.array_split(pub.angles, len(pub.groups))
-        for part, share in zip(pub.by_group(), shares, strict=True):
-            tables.append(
-                generator.multinomial(shots, probabilities(part, self.noise))[:, pub.outcomes]
-            )
+        for table, share in zip(probabilities(pub, self.noise), shares, strict=True):
+            tables.append(generator.multinomial(shots, table)[:, pub.outcomes])
             advance(len(share))
         counts = np.stack(tables, axis=1)
         return np.concatenate([counts, shots - counts.sum(axis=-1, keepdims=True)], axis=-1)

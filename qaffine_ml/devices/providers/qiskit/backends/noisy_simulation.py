@@ -1,4 +1,4 @@
-"""Simulate a group of qubits under the noise of a fake chip, for many bindings at once.
+"""Simulate groups of qubits under the noise of a fake chip, for many bindings at once.
 
 The channels are those that Aer builds from a backend's properties: after each gate, depolarising
 noise and then relaxation, which together give the reported error; and a bias in each read-out. Aer
@@ -10,7 +10,7 @@ run I, X, Y, Z, and the first qubit is the most significant.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache, reduce
 from typing import Any, NamedTuple
 
@@ -76,38 +76,46 @@ class _Step(NamedTuple):
     column: int = 0
 
 
-def probabilities(pub: Pub, noise: ChipNoise) -> np.ndarray:
-    """For a PUB of one group, the distribution of its register in each binding."""
-    (group,) = pub.groups
+def probabilities(pub: Pub, noise: ChipNoise) -> Iterator[np.ndarray]:
+    """For each group of a PUB, the distribution of its register in each binding."""
     steps, measured = _steps(pub, noise)
-    start = reduce(np.multiply.outer, map(noise.initial, group))
-    # Of a qubit that is not measured, only the mean of I is needed.
-    readouts = [noise.readout(q) if p in measured else np.eye(1, 4) for p, q in enumerate(group)]
-    size = max(1, _CHUNK // start.size)
-    chunks = (pub.angles[first : first + size] for first in range(0, len(pub.angles), size))
-    table = np.concatenate([_evolved(start, steps, readouts, angles) for angles in chunks])
-    axes = [1 + position for position in measured]
-    table = np.moveaxis(table, axes, range(1, 1 + len(axes))).reshape(len(table), -1).clip(min=0)
-    return table / table.sum(axis=1, keepdims=True)
+    for group, own_steps, positions in zip(pub.groups, steps, measured, strict=True):
+        start = reduce(np.multiply.outer, map(noise.initial, group))
+        # Of a qubit that is not measured, only the mean of I is needed.
+        readouts = [
+            noise.readout(q) if p in positions else np.eye(1, 4) for p, q in enumerate(group)
+        ]
+        size = max(1, _CHUNK // start.size)
+        chunks = (pub.angles[first : first + size] for first in range(0, len(pub.angles), size))
+        table = np.concatenate([_evolved(start, own_steps, readouts, chunk) for chunk in chunks])
+        axes = [1 + position for position in positions]
+        table = (
+            np.moveaxis(table, axes, range(1, 1 + len(axes))).reshape(len(table), -1).clip(min=0)
+        )
+        yield table / table.sum(axis=1, keepdims=True)
 
 
-def _steps(pub: Pub, noise: ChipNoise) -> tuple[list[_Step], list[int]]:
-    """The steps of a circuit, and the positions in its group that it measures, high bit first."""
-    circuit, (group,), noisy = pub.circuit, pub.groups, cache(noise.gate)
+def _steps(pub: Pub, noise: ChipNoise) -> tuple[list[list[_Step]], list[list[int]]]:
+    """The steps of each group, and the positions in it that are measured, the high bit first."""
+    circuit, noisy = pub.circuit, cache(noise.gate)
+    indices = {qubit: index for index, qubit in enumerate(circuit.qubits)}
     columns = {parameter: column for column, parameter in enumerate(circuit.parameters)}
-    steps, measured = [], {}
-    for gate in circuit.data:
-        qubits = tuple(circuit.find_bit(qubit).index for qubit in gate.qubits)
-        positions = tuple(map(group.index, qubits))
+    owners = {qubit: number for number, group in enumerate(pub.groups) for qubit in group}
+    steps: list[list[_Step]] = [[] for _ in pub.groups]
+    position_of_bit = {}
+    for gate in (gate for gate in circuit.data if gate.name != "barrier"):
+        qubits = tuple(indices[qubit] for qubit in gate.qubits)
+        number = owners[qubits[0]]
+        positions = tuple(map(pub.groups[number].index, qubits))
         if gate.name == "measure":
-            measured[circuit.find_bit(gate.clbits[0]).index] = positions[0]
+            position_of_bit[gate.clbits[0]] = positions[0]
         elif gate.name != "rz":
-            steps.append(_Step(positions, noisy(gate.name, qubits)))
-        elif gate.params[0] in columns:
-            steps.append(_Step(positions, column=columns[gate.params[0]]))
+            steps[number].append(_Step(positions, noisy(gate.name, qubits)))
+        elif (angle := gate.params[0]) in columns:
+            steps[number].append(_Step(positions, column=columns[angle]))
         else:
-            steps.append(_Step(positions, _rz(gate.params[0])))
-    return steps, [measured[bit] for bit in sorted(measured, reverse=True)]
+            steps[number].append(_Step(positions, _rz(angle)))
+    return steps, [[position_of_bit[bit] for bit in register[::-1]] for register in circuit.cregs]
 
 
 def _evolved(
@@ -140,7 +148,9 @@ def _applied(matrix: np.ndarray, state: np.ndarray, positions: Sequence[int]) ->
 
 
 def _rz(angles: np.ndarray | float) -> np.ndarray:
-    matrix = np.tile(np.eye(4), (*np.shape(angles), 1, 1))
+    """The channel of an `rz`, or one for each binding."""
+    matrix = np.zeros((*np.shape(angles), 4, 4))
+    matrix[..., 0, 0] = matrix[..., 3, 3] = 1
     matrix[..., 1, 1] = matrix[..., 2, 2] = np.cos(angles)
     matrix[..., 2, 1], matrix[..., 1, 2] = np.sin(angles), -np.sin(angles)
     return matrix

@@ -94,9 +94,9 @@ def test_each_group_has_its_own_calibration(monkeypatch):
     """Every other group is made to lose half of its signal, which no reported error tells."""
     probabilities = fake_chip.probabilities
 
-    def uneven(part, noise):
-        table = probabilities(part, noise)
-        return (table + 1 / 16) / 2 if int(part.circuit.cregs[0].name[1:]) % 2 else table
+    def uneven(pub, noise):
+        for number, table in enumerate(probabilities(pub, noise)):
+            yield (table + 1 / 16) / 2 if number % 2 else table
 
     monkeypatch.setattr(fake_chip, "probabilities", uneven)
     layer, x = qa.AffineLayer(8, 8), torch.randn(30, 8)
@@ -105,7 +105,11 @@ def test_each_group_has_its_own_calibration(monkeypatch):
 
 def test_a_faulty_chip_gives_a_faulty_answer(monkeypatch):
     probabilities = fake_chip.probabilities
-    monkeypatch.setattr(fake_chip, "probabilities", lambda *a: np.roll(probabilities(*a), 1, 0))
+
+    def shifted(pub, noise):
+        return (np.roll(table, 1, 0) for table in probabilities(pub, noise))
+
+    monkeypatch.setattr(fake_chip, "probabilities", shifted)
     with pytest.raises(RuntimeError, match="almost no signal on group") as caught:
         on_chip(qa.AffineLayer(8, 8), 40_000)(torch.randn(8, 8))
     assert caught.value.frequencies.shape == (8 * 4, 8)

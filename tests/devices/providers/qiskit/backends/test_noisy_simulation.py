@@ -46,8 +46,8 @@ def test_the_worst_group_of_a_packed_circuit_agrees_with_aer(name, rng):
     backend, (rows, ideal) = fake(name), line_rows(rng, 6)
     chip, properties = Chip(backend.target), backend.properties()
     groups = choose_groups(chip, rows.pattern, pack=True)[-2:]
-    _, part = packed(chip, rows, groups, np.arange(6).reshape(3, 2), range(4)).by_group()
-    ours = probabilities(part, ChipNoise(properties))[0]
+    pub = packed(chip, rows, groups, np.arange(6).reshape(3, 2), range(4))
+    (_, part), (_, (ours, *_)) = pub.by_group(), probabilities(pub, ChipNoise(properties))
     np.testing.assert_allclose(ours, by_aer(part, properties), atol=1e-8)
     assert abs(ours[:8] - ideal[1]).sum() > 0.05
 
@@ -58,5 +58,5 @@ def test_unread_qubits_and_many_chunks(rng):
     ((_, rows),) = broadcast(random_circuits(rng, [(0, 3), (4, 1), (2, 0), (1, 3)], 5, 2), 5)
     groups = choose_groups(chip, rows.pattern, pack=False)
     (part,) = packed(chip, rows, groups, np.arange(150)[:, None] % 2, [3, 1]).by_group()
-    ours = probabilities(part, ChipNoise(properties))
+    (ours,) = probabilities(part, ChipNoise(properties))
     np.testing.assert_allclose(ours[::2], np.tile(by_aer(part, properties), (75, 1)), atol=1e-8)

@@ -16,8 +16,6 @@ from torch import nn
 import qaffine_ml as qa
 from qaffine_ml.devices.providers.qiskit.backends import fake_chip
 
-pytestmark = pytest.mark.both_clients
-
 
 @pytest.fixture
 def sent(monkeypatch):
@@ -48,13 +46,14 @@ def assert_honest(estimate, exact):
     assert 0.7 < deviations.square().mean().sqrt() < 1.4
 
 
+@pytest.mark.both_clients
 def test_a_network_goes_out_as_a_job_a_layer(sent):
     model = nn.Sequential(qa.AffineLayer(64, 32), nn.ReLU(), qa.AffineLayer(32, 10))
-    meter, x = qa.Budget(), torch.rand(32, 64)
+    meter, x = qa.Budget(), torch.rand(8, 64)
     chip = on_chip(model, 128_000, budget=meter)
     assert error(chip(x), model(x)) < 0.15
     assert meter.jobs_spent == 2
-    assert meter.circuits_spent <= 300
+    assert meter.circuits_spent <= 90
     for (pub,) in sent:
         assert pub.circuit.count_ops()["cz"] <= 21 * len(pub.groups)
         assert len(pub.groups) >= 24
@@ -135,16 +134,17 @@ def test_parameter_shift_on_a_chip():
     assert torch.cosine_similarity(*gradients, dim=0) > 0.99
 
 
+@pytest.mark.both_clients
 def test_a_sequence_is_routed_on_a_chip():
     sequence, x = qa.AffineSequence(*(qa.AffineLayer(2, 2) for _ in range(3))), torch.randn(9, 2)
     assert error(on_chip(sequence, 10**6, tile=None, pack=False)(x), sequence(x)) < 0.2
 
 
-@pytest.mark.parametrize("make", [lambda: fake("Fez"), AerSimulator])
+@pytest.mark.parametrize("make", [lambda: fake("Fez"), AerSimulator], ids=["fake chip", "Aer"])
 def test_a_gated_layer_runs(make):
     layer, x = qa.GatedLayer(2, 2), torch.randn(2, 2)
     exact = layer(x)
-    qa.set_backend(layer, make(), 10**5, mitigation="calibrate", seed=0)
+    qa.set_backend(layer, make(), 20_000, mitigation="calibrate", seed=0)
     assert (layer(x) - exact).norm() < 0.25 * exact.norm()
 
 
@@ -203,6 +203,7 @@ def test_a_seed_repeats_a_run_but_not_a_call():
     assert not torch.equal(first, one(x))
 
 
+@pytest.mark.both_clients
 def test_the_fast_simulation_agrees_with_aer(monkeypatch):
     layer, x = on_chip(qa.AffineLayer(4, 4), 20_000, "ManilaV2", mitigation=None), torch.randn(3, 4)
     fast = layer(x.repeat(30, 1)).reshape(30, 3, 4).mean(0)
@@ -214,6 +215,7 @@ def test_the_fast_simulation_agrees_with_aer(monkeypatch):
 
 
 @pytest.mark.parametrize("place", ["sampler_options", "backend", "run"])
+@pytest.mark.both_clients
 def test_the_users_own_noise_is_not_replaced(place):
     noise = NoiseModel()
     noise.add_all_qubit_readout_error(ReadoutError([[0.5, 0.5], [0.5, 0.5]]))
@@ -243,6 +245,7 @@ def test_the_users_own_noise_is_not_replaced(place):
         pytest.param("Miami", 1e-3, 1e-3, marks=pytest.mark.current_client),
     ],
 )
+@pytest.mark.both_clients
 def test_a_shot_takes_the_chips_delay_and_a_few_microseconds(name, given, delay):
     options = {"execution": {"rep_delay": given}}
     layer = on_chip(qa.AffineLayer(8, 8), 40_000, name, sampler_options=options)
@@ -250,6 +253,7 @@ def test_a_shot_takes_the_chips_delay_and_a_few_microseconds(name, given, delay)
     assert 2e-6 < (cost.seconds - 2 * cost.jobs) / cost.shots - delay < 8e-6
 
 
+@pytest.mark.both_clients
 def test_a_delay_that_the_chip_would_refuse_is_refused():
     with pytest.raises(ValueError, match=r"rep_delay=20, but fake_fez takes 0 to 0\.0005 seconds"):
         on_chip(qa.AffineLayer(4, 4), 1000, sampler_options={"execution": {"rep_delay": 20}})

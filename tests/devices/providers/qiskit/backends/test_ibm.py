@@ -105,7 +105,7 @@ def test_what_a_large_fake_chip_simulates_passes_through_the_client(name, monkey
     ("name", "make"),
     [
         ("GuadalupeV2", lambda: qa.AffineLayer(2, 2, dtype=torch.complex128)),
-        ("Sherbrooke", lambda: qa.AffineLayer(5, 3, dtype=torch.float64)),
+        ("CairoV2", lambda: qa.AffineLayer(5, 3, dtype=torch.float64)),
     ],
 )
 def test_routed_circuits_pass_through_the_client(name, make):
@@ -120,6 +120,7 @@ def test_a_tiled_packed_calibrated_and_journalled_network_is_right(tmp_path):
     cloud, meter, x = Cloud("GuadalupeV2"), qa.Budget(), torch.randn(3, 8)
     exact = model.requires_grad_(False)(x)
     options = {"tile": 4, "pack": True, "mitigation": "calibrate", "budget": meter}
+    options["sampler_options"] = {"twirling": {"num_randomizations": 4}}  # For a quicker mock.
 
     qa.set_backend(model, cloud.backend(), 8200, journal=tmp_path / "first", **options)
     cost, seen = qa.resources(model, x), model(x)

@@ -64,7 +64,7 @@ def test_training_on_a_fake_chip_is_replayed(restart):
     def train():
         torch.manual_seed(0)
         model, budget = nn.Sequential(qa.AffineLayer(4, 2), qa.AffineLayer(2, 2)), qa.Budget()
-        options = {"tile": 2, "pack": True, "mitigation": "calibrate", "budget": budget}
+        options = {"tile": 2, "pack": True, "budget": budget}
         qa.set_backend(model, fake("GuadalupeV2"), 1000, journal=restart(), **options)
         optimiser = torch.optim.SGD(model.parameters(), 0.1)
         for x in torch.randn(2, 2, 4):

@@ -22,9 +22,9 @@ ADDED_ERRORS = {
     "none": {},
     "1% of qubits start excited": {"excited": 0.01},
     "3% of qubits start excited": {"excited": 0.03},
-    "0.03 rad a CZ": {"zz": 0.03},
-    "0.08 rad a CZ": {"zz": 0.08},
-    "0.08 rad a CZ, twirled": {"zz": 0.08, "twirled": True},
+    "0.03 rad a CZ": {"phase": 0.03},
+    "0.08 rad a CZ": {"phase": 0.08},
+    "0.08 rad a CZ, twirled": {"phase": 0.08, "twirled": True},
 }
 ROWS_WITH_ADDED_ERRORS = 100
 

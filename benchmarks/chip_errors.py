@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from qiskit.circuit.library import RZZGate
+from qiskit.circuit.library import RZGate, RZZGate
 from qiskit.quantum_info import PTM, Operator
 
 from qaffine_ml.devices.base import Options, provider
@@ -26,13 +26,14 @@ class WithErrors:
     Attributes:
         backend: One of IBM's fake backends.
         excited: The probability that a qubit starts a shot in |1⟩, as after a short `rep_delay`.
-        zz: The angle θ of an unwanted rotation exp(−iθ ZZ/2) after each two-qubit gate.
-        twirled: Whether that rotation is averaged over all Pauli twirls.
+        phase: The angle of three unwanted rotations after each two-qubit gate: about Z on either
+            qubit, and about ZZ. These are the three phases in which a CZ can be miscalibrated.
+        twirled: Whether those rotations are averaged over all Pauli twirls.
     """
 
     backend: Any
     excited: float = 0.0
-    zz: float = 0.0
+    phase: float = 0.0
     twirled: bool = False
 
 
@@ -40,7 +41,8 @@ class _MoreNoise(ChipNoise):
     def __init__(self, errors: WithErrors) -> None:
         super().__init__(errors.backend.properties())
         self._excited = errors.excited
-        rotation = PTM(Operator(RZZGate(errors.zz))).data.real
+        each = Operator(RZGate(errors.phase))
+        rotation = PTM(each.tensor(each).compose(RZZGate(errors.phase))).data.real
         # Twirling leaves just the diagonal of a Pauli transfer matrix.
         self._rotation = np.diag(np.diag(rotation)) if errors.twirled else rotation
 
@@ -71,4 +73,4 @@ class _ChipWithErrors(FakeChip):
         raise ValueError("WithErrors needs a stock fake chip, and circuits of few qubits.")
 
     def identity(self) -> Any:
-        return [super().identity(), self._errors.excited, self._errors.zz, self._errors.twirled]
+        return [super().identity(), self._errors.excited, self._errors.phase, self._errors.twirled]

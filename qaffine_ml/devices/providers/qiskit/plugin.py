@@ -32,6 +32,16 @@ class QiskitPlugin(Plugin):
                 "and pass a Qiskit backend itself, such as qiskit_aer.AerSimulator()."
             ) from error
 
+    def _noise(self) -> list[Any]:
+        """The errors of Aer's noise model, without the ids that it draws anew in each process."""
+        noise = self._option("noise_model")
+        errors = noise.to_dict()["errors"] if noise else []
+        return [{key: value for key, value in error.items() if key != "id"} for error in errors]
+
+    def _option(self, name: str) -> Any:
+        options = getattr(getattr(self.given, "backend", None), "options", None)
+        return getattr(options, name, None)
+
 
 @provider
 class Aer(QiskitPlugin):
@@ -50,15 +60,7 @@ class Aer(QiskitPlugin):
         return device_name(source) in ("qiskit.aer", "qiskit.basicsim")
 
     def machine(self) -> Any:
-        """Its class and its noise model, without the ids that Aer draws anew in each process."""
-        noise = self._option("noise_model")
-        errors = noise.to_dict()["errors"] if noise else []
-        errors = [{key: value for key, value in error.items() if key != "id"} for error in errors]
-        return [super().machine(), errors]
-
-    def _option(self, name: str) -> Any:
-        options = getattr(getattr(self.given, "backend", None), "options", None)
-        return getattr(options, name, None)
+        return [super().machine(), self._noise()]
 
 
 @provider
@@ -68,6 +70,12 @@ class WrappedRemote(QiskitPlugin):
     @classmethod
     def claims(cls, source: Any, options: Options) -> bool:
         return device_name(source) == "qiskit.remote" and not is_stock_remote(source)
+
+    def identity(self) -> Any:
+        """The noise of an Aer simulator counts. A fake chip sets that option itself as it runs."""
+        is_aer = type(getattr(self.given, "backend", None)).__module__.startswith("qiskit_aer")
+        noise = self._noise() if is_aer else []
+        return super().identity() | ({"noise": noise} if noise else {})
 
     def open(self, qubits: int | None, seed: int | None) -> Any:
         """A shallow copy of the device, with the same tracker and the wires 0, 1, …

@@ -23,7 +23,6 @@ from qaffine_ml.devices.base import (
 from qaffine_ml.devices.batch import Batch
 from qaffine_ml.devices.gates.device import GateDevice
 from qaffine_ml.devices.gates.inspection import device_name
-from qaffine_ml.devices.opening import reopen_device
 from qaffine_ml.devices.providers.qiskit.backends.connection import Connection
 from qaffine_ml.devices.providers.qiskit.backends.counts import counts_of_run
 from qaffine_ml.devices.providers.qiskit.chips.chip import Chip, qubit_count
@@ -58,7 +57,8 @@ class QiskitDevice(GateDevice):
             job_circuits=self.backend.max_circuits,
             queued=1 if self.simulated else _QUEUED,
         )
-        if isinstance(bounds := self.backend.options.validator.get("shots"), tuple):
+        validators = getattr(self.backend.options, "validator", {})  # Vendors have own classes.
+        if isinstance(bounds := validators.get("shots"), tuple):
             self.limits = replace(self.limits, least_shots=max(1, bounds[0]), most_shots=bounds[1])
         if remote is not None:
             self.own_shots = remote.shots.total_shots
@@ -164,14 +164,10 @@ class QiskitDevice(GateDevice):
         """The backend's class and plain options. A vendor's simulator names its noise there."""
         plain = {
             name: value
-            for name, value in self.backend.options.items()
+            for name, value in dict(self.backend.options or {}).items()
             if isinstance(value, str | int | float) and "shots" not in name
         }
         return [type(self.backend).__name__, plain]
-
-    def __reduce__(self) -> Any:
-        """A backend may hold credentials, so a pickle holds only its name."""
-        return reopen_device, (self.name, Options(), f"its device {self.name}")
 
     def check_parts(self, circuits: Sequence[BoundCircuit]) -> None:
         """Refuse circuits that a journal's error report has put on parts that have failed since."""

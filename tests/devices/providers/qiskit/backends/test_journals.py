@@ -5,6 +5,7 @@ import itertools
 import shutil
 from pathlib import Path
 
+import pennylane as qml
 import pytest
 import torch
 from chips import assert_right, fake
@@ -93,6 +94,11 @@ def noisier_manila(error):
     return backend
 
 
+def wrapped_remote(error):
+    device = qml.device("qiskit.remote", wires=4, backend=AerSimulator(noise_model=noise(error)))
+    return qml.transforms.merge_rotations(device)
+
+
 def vendor(name):
     backend = Vendor()
     backend.set_options(noise=name)
@@ -106,6 +112,7 @@ def vendor(name):
         (lambda error: AerSimulator(noise_model=noise(error)), 0.001, 0.3),
         (noisier_manila, 0.001, 0.3),
         (generic, 1, 2),
+        pytest.param(wrapped_remote, 0.001, 0.3, marks=pytest.mark.old_client),
         (vendor, "none", "strong"),
     ],
 )

@@ -3,8 +3,12 @@
 qa.convert turns a classical 784→32→10 network into its quantum twin. The twin trains on the
 emulator, which runs no circuits but draws its noise from their distribution. Sampled circuits on
 lightning.qubit then classify the same held-out rows at the same shots.
+
+A small convolutional network follows. If the extra `ibm` is installed, a plan gives its price on
+a model of an IBM chip. No account is needed, and nothing is sent.
 """
 
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +22,7 @@ from torch import nn
 import qaffine_ml as qa
 
 SHOTS = 1000  # For each row and layer.
+PLANNED_IMAGES, PLANNED_ERROR = 20, 0.1
 
 
 def centred_mnist() -> tuple[Rows, Rows]:
@@ -44,6 +49,39 @@ def trial(seed: int, train: Rows, test: Rows, epochs: int) -> dict[str, float]:
     }
 
 
+def convolutional(train: Rows, test: Rows, epochs: int) -> dict[str, float]:
+    """Train a network with one convolution, run its circuits, and price it on a chip."""
+    torch.manual_seed(0)
+    classical = nn.Sequential(
+        nn.Unflatten(1, (1, 28, 28)),
+        nn.Conv2d(1, 4, kernel_size=4, stride=4),  # 49 patches, each a row of a 16→4 layer.
+        nn.ReLU(),
+        nn.Flatten(),
+        nn.Linear(4 * 7 * 7, 10),
+    )
+    quantum = qa.convert(classical, convolutions=True, backend="emulator", shots=SHOTS)
+    for model in (classical, quantum):
+        fit(model, train, epochs=epochs, batch_size=128, lr=0.01, weight_decay=0.1)
+    qa.set_backend(quantum, "lightning.qubit", SHOTS)
+    figures = {
+        "conv_classical": accuracy(classical, test),
+        "conv_lightning": accuracy(quantum, test),
+    }
+    print(
+        f"The convolutional network: {figures['conv_classical']:.1%} classically, and "
+        f"{figures['conv_lightning']:.1%} on lightning.qubit at {SHOTS:,} shots a patch or row"
+    )
+
+    if find_spec("qiskit_ibm_runtime") is None:
+        print("Install the extra `ibm` to see its price on a chip.")
+        return figures
+    from qiskit_ibm_runtime.fake_provider import FakeFez
+
+    plan = qa.plan(quantum, FakeFez(), test.x[:PLANNED_IMAGES], error=PLANNED_ERROR)
+    print(f"Its price for {PLANNED_IMAGES} images:\n{plan}")
+    return figures | {"conv_seconds": plan.seconds, "conv_error": plan.error}
+
+
 def main(quick: bool = False, output: Path = Path("outputs")) -> dict[str, float]:
     train, test = centred_mnist()
     seeds, epochs = (2, 1) if quick else (4, 15)
@@ -53,7 +91,7 @@ def main(quick: bool = False, output: Path = Path("outputs")) -> dict[str, float
     trials = [trial(seed, train, test, epochs) for seed in range(seeds)]
     accuracies = {name: [scores[name] for scores in trials] for name in trials[0]}
     print(f"Accuracy on {len(test.y):,} held-out rows over {seeds} seeds, at {SHOTS:,} shots")
-    figures = summarise(accuracies)
+    figures = summarise(accuracies) | convolutional(train, test, epochs)
 
     labels = [
         "nn.Linear, no shot noise",

@@ -243,9 +243,14 @@ class Case:
         assert chip.ran == self.spent() - before or not self.is_on_chip
 
     def check_bill(self, quote, before):
-        """The emulator sends nothing, and quotes what a simulator would take."""
+        if self.options["backend"] == "emulator":  # It sends nothing, and quotes for a simulator.
+            return
         quoted = Counter(circuits=quote.circuits, shots=quote.shots, jobs=quote.jobs)
-        assert quoted == self.spent() - before or self.options["backend"] == "emulator"
+        bill = self.spent() - before
+        # After a layer with shots, a quote counts the tiles of zeros too, as noise may fill them.
+        # Padding stays zero, so there the quote is only a bound.
+        has_padding = any("'zeros'" in part.name for part in self.parts[1:])
+        assert quoted >= bill if has_padding and "shots" in self.options else quoted == bill
 
     @property
     def is_on_chip(self):
@@ -265,6 +270,8 @@ class Case:
             "gather": bool(tile and rng.random() < 0.3),
         }
         self.options["diff_method"] = pick(rng, "best", "best", "closed-form")
+        if rng.random() < 0.3:  # Their noise is far below the tolerance.
+            self.options["shots"] = 10**18
         if backend == "chip":
             self.options |= {
                 "backend": Noiseless(),
@@ -275,6 +282,11 @@ class Case:
                 self.options["mitigation"] = "calibrate"
         self.log.append(str(self.options))
         self.connect(self.model)
+
+    def apply_a_plan(self):
+        self.move_to_a_backend("chip")
+        plan = qa.plan(self.model, self.options["backend"], doubles(2, WIDTH), error=1e-3)
+        plan.apply(budget=self.meter)
 
     def load_into_a_new_model(self):
         state, self.model = through_a_file(self.model.state_dict()), self.new_model()
@@ -366,6 +378,7 @@ class Case:
 MOVES = [
     *[Case.train] * 4,
     *[Case.move_to_a_backend] * 2,
+    Case.apply_a_plan,
     Case.load_into_a_new_model,
     Case.go_back_to_the_checkpoint,
     Case.pickle_the_model,

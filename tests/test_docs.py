@@ -102,6 +102,13 @@ def test_each_page_is_linked_from_the_first():
     assert [name for name in sorted(names) if f"{name})" not in linked] == []
 
 
+def test_the_source_files_that_the_manual_names_exist():
+    manual = "".join(map(outside_code, PAGES.values()))
+    named = set(re.findall(r"`(\w+/[\w/]*(?:\.py)?)`", manual)) - {"site/"}
+    roots = [ROOT, ROOT / "qaffine_ml"]
+    assert [path for path in named if not any((root / path).exists() for root in roots)] == []
+
+
 def test_each_example_is_linked_from_the_manual():
     manual = "".join(TEXTS.values())
     scripts = [path.name for path in ROOT.glob("examples/[!_]*.py")]

@@ -154,13 +154,6 @@ class Simulator(Plugin):
             return self._kept[qubits]
         return super().open(None, seed)  # Without wires, it sizes each circuit by itself.
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A simulator holds no credentials, so a device object is saved as its name."""
-        state = {**super().__getstate__(), "_kept": {}}
-        if self.given is not None and not self.options.transforms:
-            state.update(left_out="", own_seed=False, limits=type(self).limits)
-        return state
-
     def _rows_share_runs(self, experiments: Sequence[Experiment]) -> bool:
         """Whether a few runs can serve all the rows.
 

@@ -5,6 +5,7 @@ overlap is ⟨Z⟩ of the probe wire in our circuit: an expectation value, which
 PennyLane's methods can differentiate, on lightning too.
 """
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -29,6 +30,9 @@ from qaffine_ml.synthesis.lowering import detached, has_gradient
 # The probe interferes one copy of the gate with none, so a controlled rotation shows only the
 # frequency ½, and two shifts do where PennyLane's general rule takes four.
 _HALF_FREQUENCY = [[0.25, 1, np.pi], [-0.25, 1, -np.pi]]
+
+# An angle this steep in a parameter multiplies shot noise by more than any budget makes up for.
+_STEEPEST_ANGLE = 1e5
 
 Gradients = dict[str, Tensor]
 
@@ -69,6 +73,24 @@ class Overlap:
     def experiment(self, variants: Sequence[Stage], shots: int | None = None) -> Experiment:
         return Experiment(self._problem, shots, self._probe, variants=variants)
 
+    def warn_of_steep_angles(self, angles: Sequence[Tensor]) -> None:
+        """Warn if the gradient would be shot noise alone, as it is near the arccos of 1."""
+        leaves = list(self._leaves.values())
+        # Weights without a pattern keep the slopes of several angles from cancelling.
+        weights = torch.arange(len(angles), dtype=torch.float64).square().cos()
+        slopes = torch.autograd.grad(
+            angles, leaves, weights.unbind(), retain_graph=True, materialize_grads=True
+        )
+        pairs = zip(slopes, leaves, strict=True)
+        steepest = max(float((slope * leaf.detach()).abs().max()) for slope, leaf in pairs)
+        if _STEEPEST_ANGLE < steepest < np.inf:  # `gradients` refuses an infinite slope.
+            warnings.warn(
+                f"The gate angles of {self._trainable.name} are so steep in its parameters that "
+                "their gradient from shots is mostly noise. That happens where several entries "
+                "share the largest size: start from other values.",
+                stacklevel=2,
+            )
+
     def gradients(self, overlap: Tensor | float) -> Gradients:
         """The gradient of each wanted parameter.
 
@@ -91,6 +113,8 @@ def shifted(overlap: Overlap, shots: int | None) -> Batch[Gradients]:
         return Batch([], lambda _: overlap.gradients(0.0))
     with torch.enable_grad():
         variants, angles, combine = _shift_rule(overlap.trainable_block())
+    if shots is not None and angles:
+        overlap.warn_of_steep_angles(angles)
     experiment = overlap.experiment(variants, shots)
 
     def read(frequencies: Tensor) -> Gradients:

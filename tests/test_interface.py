@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import torch
@@ -43,11 +44,35 @@ def test_the_public_interface_is_the_pinned_one():
     assert list(described()) == PUBLIC.read_text().splitlines()
 
 
+ROOT = Path(qa.__file__).parent
+
+
+def imports_between_folders():
+    """Pairs of folders, as paths within the package, of which the first imports from the second."""
+    for path in ROOT.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if not isinstance(node, ast.Import | ast.ImportFrom):
+                continue
+            assert not getattr(node, "level", 0), f"{path} has a relative import."
+            start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for package, *parts in ((start + alias.name).split(".") for alias in node.names):
+                while parts and not ROOT.joinpath(*parts).is_dir():
+                    parts.pop()
+                if package == ROOT.name:
+                    yield path.parent.relative_to(ROOT).parts, tuple(parts)
+
+
 def test_imports_go_one_way():
-    root = Path(qa.__file__).parent
-    for rank, layer in enumerate(LAYERS):
-        for path in (root / layer).rglob("*.py"):
-            nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-            modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-            used = {module.split(".")[1] for module in modules if module.startswith("qaffine_ml.")}
-            assert not used & set(LAYERS[:rank]), path
+    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(LAYERS)
+    pairs = {(user[0], used[0]) for user, used in imports_between_folders() if user and used}
+    assert not {(user, used) for user, used in pairs if LAYERS.index(used) < LAYERS.index(user)}
+
+
+def test_no_folders_side_by_side_import_each_other_in_a_circle():
+    graph = TopologicalSorter()
+    for user, used in imports_between_folders():
+        # Each import counts between the two folders at which its paths part.
+        depths = range(1, min(len(user), len(used)) + 1)
+        if depth := next((n for n in depths if user[:n] != used[:n]), None):
+            graph.add("/".join(user[:depth]), "/".join(used[:depth]))
+    assert len(list(graph.static_order())) >= len(LAYERS)  # It raises a CycleError for a circle.

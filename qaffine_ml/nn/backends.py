@@ -1,6 +1,7 @@
 """Move a whole model to a backend."""
 
 import functools
+import inspect
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -42,10 +43,11 @@ def _warns_of_dropped_options(function: Function) -> Function:
         decided = {*given, "gather"} if given.get("tile", 0) is None else set(given)
         if dropped := sorted({name for names in in_use for name in names} - decided):
             name = dropped[0]
+            default = inspect.signature(function).parameters[name].default
             warnings.warn(
                 f"This model had {' and '.join(dropped)}, which set_backend has dropped: each call "
                 f"starts afresh. Pass an option again to keep it, or pass "
-                f"{name}={function.__kwdefaults__[name]!r} to drop it without this warning.",
+                f"{name}={default!r} to drop it without this warning.",
                 stacklevel=2,
             )
         return model

@@ -157,7 +157,8 @@ class ModelCopy:
             return MethodType(self._redirect(value.__func__), self._redirect(value.__self__))
         if type(value) is functools.partial:
             keywords = {name: self._redirect(item) for name, item in value.keywords.items()}
-            return functools.partial(*map(self._redirect, (value.func, *value.args)), **keywords)
+            function, *arguments = map(self._redirect, (value.func, *value.args))
+            return functools.partial(function, *arguments, **keywords)
         if isinstance(value, CellType):
             return self._note(value, self._redirect_cell(value))
         if isinstance(value, dict | list | tuple):

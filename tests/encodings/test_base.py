@@ -99,6 +99,19 @@ def test_a_subclass_at_a_tied_maximum(entries):
     assert_same_function(layer(x), expected, list(layer.parameters()), tolerance=1e-6)
 
 
+@pytest.mark.filterwarnings("error:The gate angles")
+def test_a_subclass_warns_if_its_gradient_from_shots_is_noise():
+    def gradient(entries):
+        encoding = with_more_gates(qa.DiagonalEncoding)(entries)
+        layer = qa.AffineLayer(4, 4, False, encoding=encoding, shots=40_000, seed=0, dtype=F64)
+        return torch.autograd.grad(layer(torch.ones(4, dtype=F64)).sum(), layer.diagonal)[0]
+
+    # The overlap of two vectors of length 2 has an error of 4/√shots, and no slope is above 3.
+    assert_close(gradient([1.0, 0.5, 0.2, -0.4]), APPENDED.sum(0), 5 * 3 * 4 / 40_000**0.5)
+    with pytest.warns(UserWarning, match="mostly noise"):
+        gradient([1.0, 0.5, 0.2, -1.0])
+
+
 def test_a_subclass_with_a_zero_coefficient_runs_but_is_not_trained():
     encoding, x = with_more_gates(qa.BandedEncoding)([0.0, 2.0], [1, 0], 4), doubles(4)
     layer = qa.AffineLayer(4, 4, False, encoding=encoding, dtype=F64)

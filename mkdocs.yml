@@ -27,6 +27,7 @@ nav:
       - how-to/chain-steps.md
       - how-to/use-stencils-and-pauli-sums.md
       - how-to/write-an-encoding.md
+      - how-to/transform-circuits.md
   - Reference:
       - glossary.md
       - reference/layers.md

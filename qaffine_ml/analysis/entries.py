@@ -18,6 +18,7 @@ from qaffine_ml.cost.backward import price_backward
 from qaffine_ml.cost.pricing import Quote
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.jobs.budget import Bill
+from qaffine_ml.nn.module import QuantumModule
 from qaffine_ml.nn.routes import choose_route, pulled_back
 from qaffine_ml.nn.tracing import Traced, trace
 from qaffine_ml.readout.amplitudes import AMPLITUDES
@@ -122,7 +123,7 @@ def dry_calls(
 ) -> list[Traced]:
     """The calls of a forward pass, or of a training step, whatever mode torch is in now."""
     with torch.inference_mode(False), torch.set_grad_enabled(backward):
-        return trace(model, inputs, keywords, backward=backward, repeats=True)
+        return trace(model, inputs, keywords, backward=backward)
 
 
 def by_layer(
@@ -130,10 +131,10 @@ def by_layer(
     traced: Sequence[Traced],
     is_noisy: Sequence[bool],
     found: Sequence[Sensitivity | None],
-) -> dict[nn.Module, tuple[str, list[Call]]]:
+) -> dict[QuantumModule, tuple[str, list[Call]]]:
     """The name and the calls of each layer. `found` has a sensitivity for each call, or none."""
     names = {module: name for name, module in model.named_modules()}
-    layers: dict[nn.Module, tuple[str, list[Call]]] = {}
+    layers: dict[QuantumModule, tuple[str, list[Call]]] = {}
     # A model may take another branch when gradients are on. Then its sensitivities are of no use.
     shapes = [None if each is None else each.weights.shape for each in found]
     firsts = [call for call in traced if not call.repeat]

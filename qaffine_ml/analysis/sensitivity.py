@@ -33,19 +33,39 @@ def sensitivities(
         signs = (2 * signs - 1).to(whole) / length
         in_pass = torch.arange(len(whole), device=whole.device) % _PASSES
 
-        weights = [torch.zeros(call.shape, dtype=torch.float64) for call in calls]
+        sums = [_Sums(call) for call in calls]
         for number in range(min(_PASSES, len(whole))):
-            slopes = _slopes(whole, calls, signs * (in_pass == number))
-            for weight, slope in zip(weights, slopes, strict=True):
-                # The variance of a complex entry is shared between its two parts.
-                weight += squared(slope) / (1 + slope.is_complex())
+            for own, slope in zip(
+                sums, _slopes(whole, calls, signs * (in_pass == number)), strict=True
+            ):
+                own.add(slope)
         along_output = _slopes(whole, calls, whole.detach() / length**2)
-    return [
-        Sensitivity(weight, float((slope.conj() * precise(call.detach())).real.sum()))
-        if weight.any()
-        else None
-        for call, weight, slope in zip(calls, weights, along_output, strict=True)
-    ]
+    return [own.sensitivity(slope) for own, slope in zip(sums, along_output, strict=True)]
+
+
+class _Sums:
+    """The squared slopes at the output of one call, added up over the backward passes."""
+
+    def __init__(self, output: Tensor) -> None:
+        self._output = precise(output.detach())
+        self._of_entries = torch.zeros(output.shape, dtype=torch.float64)
+        self._of_rows = self._of_whole = 0.0
+
+    def add(self, slope: Tensor) -> None:
+        parts = 1 + slope.is_complex()  # The variance of a complex entry is shared between two.
+        self._of_entries += squared(slope) / parts
+        self._of_rows += float(squared(slope.sum(1)).sum()) / parts
+        self._of_whole += float(squared(slope.sum())) / parts
+
+    def sensitivity(self, along_output: Tensor) -> Sensitivity | None:
+        """The result, given the slope from a cotangent that points along the model's output."""
+        if not self._of_entries.any():
+            return None
+        share = float((along_output.conj() * self._output).real.sum())
+        # The sum over the whole output is a noisy estimate. It is used only where the rows clearly
+        # add up in step, as the patches of an image do under pooling.
+        common = self._of_whole if self._of_whole > 2 * self._of_rows else self._of_rows
+        return Sensitivity(self._of_entries, share, common / float(self._of_entries.sum()))
 
 
 def _real_entries(tensor: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ from qaffine_ml._tensors import nonzero, squared
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.batch import Batch
-from qaffine_ml.readout.calibration import CALIBRATION_ROWS, CALIBRATION_TILES
+from qaffine_ml.readout.calibration import CALIBRATION_ROWS, CALIBRATION_TILES, calibration_problem
 from qaffine_ml.readout.estimate import FEW_SURVIVORS, success_of
 from qaffine_ml.readout.forward import main_batch
 from qaffine_ml.readout.pilot import PILOT_SHARE, pilot_batch, pilot_stops
@@ -58,10 +58,13 @@ class Sensitivity(NamedTuple):
         weights: For each entry, the squared relative error of the model's output that an error of
             1 in this entry causes.
         share: If this call's output shrinks by 1%, the model's shrinks by this many percent.
+        coherence: How many times more an error weighs if it is the same in every entry, than if
+            each entry has an independent error of that size.
     """
 
     weights: Tensor
     share: float
+    coherence: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -105,6 +108,8 @@ class Forecast:
         register: How many entries the data wires of one circuit hold.
         summed: How many circuits' outputs are added up to give an entry, on average.
         known_rows: How many rows a calibration would add for each group of qubits.
+        signed_problem: What the circuits run, if the output is y. Other read-outs are normalised,
+            so that an error in the gain cancels.
     """
 
     value: Tensor
@@ -115,6 +120,7 @@ class Forecast:
     register: int = 1
     summed: float = 1.0
     known_rows: int = CALIBRATION_ROWS
+    signed_problem: Problem | None = None
 
     def row_shots(self, shots: int) -> int:
         """The `shots` option that gives each circuit this many."""
@@ -138,18 +144,38 @@ class Forecast:
         effect = float((squared(self.value) * sensitivity.weights).sum())
         if calibrated:
             floor += mean_square * _SHARE_OF_OUTPUT**2 * max(effect, sensitivity.share**2)
-            return ErrorTerms(shot * self.magnification(fidelities), floor)
+            # A fitted gain is wrong for all rows alike. So is the leak from each output qubit,
+            # which the fit holds to about half of the gain's variance.
+            leaks = math.log2(self.width) / 2
+            common = self._gain_variance(fidelities) * (sensitivity.share**2 + leaks * effect)
+            return ErrorTerms(
+                shot * self.magnification(fidelities, sensitivity.coherence) + common, floor
+            )
         # A part of the lost signal shrinks the model's output. The rest points elsewhere.
         loss = statistics.fmean(losses)
         elsewhere = loss**2 * max(0.0, effect - sensitivity.share**2)
         return ErrorTerms(shot, floor + elsewhere, loss * sensitivity.share)
 
-    def magnification(self, fidelities: Sequence[float]) -> float:
+    def magnification(self, fidelities: Sequence[float], coherence: float = 1.0) -> float:
         """By what factor a calibration on such groups raises the variance of the shot noise."""
-        # The noise of a group's fitted offset is the same in all its circuits, so it adds up.
-        on_one_group = max(1.0, self.summed / len(fidelities))
-        fit_noise = (on_one_group + 2) / (self.known_rows * self.width)
+        # The noise of a group's fitted offset is the same in all its circuits and all their
+        # entries. So it adds up in a sum of tiles, and again in a later sum over the entries.
+        on_one_group = self.summed / len(fidelities)
+        offset = max(1.0, on_one_group * max(1.0, coherence))
+        fit_noise = (offset + 2) / (self.known_rows * self.width)
         return statistics.fmean(max(f, _LEAST_FIDELITY) ** -2 for f in fidelities) * (1 + fit_noise)
+
+    def _gain_variance(self, fidelities: Sequence[float]) -> float:
+        """The relative variance of the mean of the groups' fitted gains, at a single shot.
+
+        It does not average out over tiles or rows, so it counts for much in a very wide layer.
+        """
+        if self.signed_problem is None:
+            return 0.0
+        known = calibration_problem(self.signed_problem, len(fidelities))
+        success = float(success_of(known.output(), known.scale()).mean())
+        one_row = (1 + success) / (2 * max(success, _NO_SUCCESS))
+        return one_row * statistics.fmean(f**-2 for f in fidelities) / len(known.x)
 
 
 def forecast(strategy: Strategy, problem: Problem, *, signed: bool = False) -> Forecast:
@@ -176,6 +202,7 @@ def forecast(strategy: Strategy, problem: Problem, *, signed: bool = False) -> F
         register=max(side for step in first.problem.steps for side in step.shape),
         summed=len(first) * first.problem.width / (len(problem.x) * problem.width),
         known_rows=CALIBRATION_ROWS if strategy.tile is None else CALIBRATION_TILES,
+        signed_problem=first.problem if strategy.readout.signed else None,
     )
 
 

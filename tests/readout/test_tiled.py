@@ -131,7 +131,7 @@ def test_convert_takes_it_and_checkpoints_do_not_depend_on_it():
     classical.load_state_dict(model.state_dict())
     assert repr(model).count("tile=(2, 4)") == 2
     assert qa.resources(model, torch.randn(8)).qubits == 4
-    assert "tile" not in repr(qa.set_backend(model, "emulator"))
+    assert "tile" not in repr(qa.set_backend(model, "emulator", tile=None))
 
 
 @pytest.mark.parametrize(

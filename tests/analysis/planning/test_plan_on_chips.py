@@ -38,6 +38,17 @@ def test_the_planned_error_is_within_a_quarter_of_the_simulated_one(chip, make):
     assert budget.seconds_spent <= plan.seconds * (1 + 1e-9)
 
 
+def test_the_error_counts_the_noise_of_a_calibration_that_all_tiles_share():
+    """The mean of many outputs loses their own noise, but not that of the fitted offsets, which is
+    twice as large here. A run draws those once. Forty runs give their size to 11%."""
+    layer, x = qa.AffineLayer(16, 64).requires_grad_(False), torch.randn(1, 16)
+    model = nn.Sequential(layer, nn.AdaptiveAvgPool1d(1))
+    exact = model(x)
+    qa.set_backend(model, fake("Fez"), 64 * 1000, tile=4, mitigation="calibrate", seed=0)
+    errors = torch.cat([model(x) / exact - 1 for _ in range(40)])
+    assert errors.square().mean().sqrt() == pytest.approx(qa.resources(model, x).error, rel=0.35)
+
+
 def test_an_error_below_the_chips_own_is_refused_with_one_that_works():
     (model, x), chip = sparse_layer(), fake("Fez")
     with pytest.raises(ValueError, match="however many shots") as refusal:

@@ -168,7 +168,10 @@ def is_sequential(module: nn.Module) -> bool:
 
 
 def _gets_one_plain_tensor(model: nn.Module, args: tuple[Any, ...]) -> bool:
-    """Whether `args` is one tensor with values, which no later hook can change."""
-    if len(args) != 1 or not isinstance(args[0], Tensor) or not is_plain(args[0]):
+    """Whether `args` is one tensor that no later hook can change, outside any `torch.func`."""
+    if len(args) != 1 or not isinstance(args[0], Tensor):
+        return False
+    # Under `torch.func.grad`, even an operation on a plain tensor gives a wrapped one.
+    if not all(map(is_plain, [args[0].detach(), *model.parameters()])):
         return False
     return is_our_hook(forward_pre_hooks(model)[-1]) and not has_global_forward_hooks()

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 from fake_devices import Hardware
+from helpers import assert_close
 from torch import nn
 
 import qaffine_ml as qa
@@ -68,3 +69,23 @@ def test_two_threads_and_a_budget_leave_the_parameters_with_their_optimiser():
         sum(pool.map(model, [x] * 20)).sum().backward()
     optimiser.step()
     assert not any(map(torch.equal, before, model.parameters()))
+
+
+def test_function_transforms_work_under_a_budget():
+    classical, x = nn.Sequential(nn.Linear(2, 2), nn.Tanh(), nn.Linear(2, 2)), torch.randn(3, 2)
+
+    def results(model):
+        def total(parameters):
+            return torch.func.functional_call(model, parameters, x).sum()
+
+        parameters = dict(model.state_dict())
+        return [
+            torch.vmap(model)(x),
+            torch.vmap(total)({name: torch.stack([p, -p]) for name, p in parameters.items()}),
+            torch.func.grad(lambda factor: factor * model(x).sum())(torch.ones(())),
+            *torch.func.grad(total)(parameters).values(),
+        ]
+
+    model = qa.convert(classical, diff_method="transpose")
+    qa.set_backend(model, "default.qubit", budget=qa.Budget(circuits=999))
+    assert_close(results(model), results(classical), 1e-5)

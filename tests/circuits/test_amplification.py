@@ -7,7 +7,6 @@ from helpers import (
     decomposed,
     normal,
     recursion,
-    result,
     state,
     success,
     unit,
@@ -24,6 +23,12 @@ def chain(rng, count, make=unitary, size=4, complex_=False):
     return unit(rng, size, complex_), steps
 
 
+def assert_amplified(op, y):
+    good = state([op], op.wires)[: len(y)]
+    assert np.linalg.norm(good) ** 2 >= 0.99
+    assert_close(op.scale * good, y)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("weighting", ["optimal", "hadamard"])
 @pytest.mark.parametrize(
@@ -33,8 +38,7 @@ def test_the_result_stays_y_and_succeeds(rng, kind, weighting, count, make):
     x, steps = chain(rng, count, make, complex_=count == 2)
     op = qa.Affine(x, steps, weighting=weighting, amplification=kind)
     assert len(op.wires) <= len(qa.Affine(x, steps, weighting=weighting).wires) + 1
-    assert success(op) >= 0.99
-    assert_close(result(op, 4), recursion(x, steps))
+    assert_amplified(op, recursion(x, steps))
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -48,8 +52,7 @@ def test_interleaved_with_a_counter_missing_biases_and_a_zero_on_the_way(rng):
     x, (first, *rest) = chain(rng, 5, contraction, size=2)
     steps = [(first[0], -first[0] @ x), rest[0], (rest[1][0], None), *rest[2:]]
     op = qa.Affine(x, steps, amplification="interleaved")
-    assert success(op) >= 0.99
-    assert_close(result(op, 2), recursion(x, steps))
+    assert_amplified(op, recursion(x, steps))
 
 
 def test_a_hundred_steps_take_at_most_2500_calls_in_the_median(rng):
@@ -79,8 +82,7 @@ def test_the_amplitude_from_a_pilot_run(rng, kind):
     op = qa.Affine(
         prepare, steps, amplification=kind, amplitude=pilots if kind == "interleaved" else pilots[1]
     )
-    assert success(op) >= 0.99
-    assert_close(result(op, 4), recursion(qml.matrix(prepare)[:, 0], steps))
+    assert_amplified(op, recursion(qml.matrix(prepare)[:, 0], steps))
 
 
 @pytest.mark.parametrize("kind", KINDS)

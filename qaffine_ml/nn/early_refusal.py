@@ -83,8 +83,13 @@ class _Shapes(StandIn):
         self.quotes: list[Quote] = []
         self.has_gradient = has_gradient
         self._gradients_are_on = torch.is_grad_enabled()
+        self._after_noise = False
 
-    def output(self, layer: QuantumModule, settings: Settings, problem: Problem) -> Tensor:
+    def output(
+        self, layer: QuantumModule, settings: Settings, problem: Problem, group: int
+    ) -> Tensor:
+        if group == 0:  # The groups of a convolution all read the same input.
+            self._after_noise = any(quote.backend.shots is not None for quote in self.quotes)
         device = problem.x.device
         if problem.x.is_meta:
             problem = replace(problem, x=self._rows_for(settings, problem))
@@ -107,8 +112,7 @@ class _Shapes(StandIn):
         `resources`. Before one, only those that are certain do. So a budget that covers the figure
         of `resources` is never refused.
         """
-        after_noise = any(quote.backend.shots is not None for quote in self.quotes)
-        may_be_empty = settings.strategy(problem).tile is not None and not after_noise
+        may_be_empty = settings.strategy(problem).tile is not None and not self._after_noise
         return torch.full(problem.x.shape, 0 if may_be_empty else 1, dtype=problem.x.dtype)
 
 

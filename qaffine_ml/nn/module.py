@@ -43,8 +43,10 @@ class StandIn(ABC):
     """Answers a layer's calls in place of its backend, so that a price sends nothing."""
 
     @abstractmethod
-    def output(self, layer: "QuantumModule", settings: Settings, problem: Problem) -> Tensor:
-        """The rows that the layer is to return."""
+    def output(
+        self, layer: "QuantumModule", settings: Settings, problem: Problem, group: int
+    ) -> Tensor:
+        """The rows that the layer is to return. `group` numbers the problems of one call."""
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
@@ -87,7 +89,8 @@ class QuantumModule(ReadLikeLinear, ABC):
 
     def estimate(self, x: Tensor) -> Estimate:
         """The output with its standard error and success probability, without a gradient."""
-        estimates = [self._estimate(problem) for problem in self._problems(x, fresh_steps(self))]
+        problems = self._problems(x, fresh_steps(self))
+        estimates = [self._estimate(problem, group) for group, problem in enumerate(problems)]
         success = self._assembled([each.success_probability[:, None] for each in estimates], x)
         return Estimate(
             self._assembled([each.value for each in estimates], x),
@@ -122,7 +125,7 @@ class QuantumModule(ReadLikeLinear, ABC):
     def _forward(self, x: Tensor) -> Tensor:
         steps = self._steps()
         problems = self._problems(x, steps)
-        outputs = [self._output(problem) for problem in problems]
+        outputs = [self._output(problem, group) for group, problem in enumerate(problems)]
         return self._assembled(outputs, x)
 
     def _problems(self, x: Tensor, steps: tuple[AnyStep, ...]) -> list[Problem]:
@@ -134,7 +137,7 @@ class QuantumModule(ReadLikeLinear, ABC):
         embedding = partial(embedded, feature_map, self.in_features) if feature_map else None
         return [Problem(rows, steps, settings.weighting, embedding)]
 
-    def _output(self, problem: Problem) -> Tensor:
+    def _output(self, problem: Problem, group: int) -> Tensor:
         """The read-out of each row of a problem, with its gradient."""
         settings, stand_in = self._settings, stand_in_for(self)
         # Any NaN or inf that enters a plain closed form also leaves it, and is quicker found there.
@@ -142,7 +145,7 @@ class QuantumModule(ReadLikeLinear, ABC):
         if not checked_later:
             self._check_finite(problem)
         if stand_in is not None and len(problem.x):
-            output = stand_in.output(self, settings, self._balanced(problem))
+            output = stand_in.output(self, settings, self._balanced(problem), group)
         else:
             route = choose_route(settings, problem)
             output = route(settings, problem if route is closed_form else self._balanced(problem))
@@ -155,19 +158,19 @@ class QuantumModule(ReadLikeLinear, ABC):
         (rows,) = outputs
         return rows if x.ndim == 2 else rows.reshape(*x.shape[:-1], rows.shape[-1])
 
-    def _estimate(self, problem: Problem) -> Estimate:
+    def _estimate(self, problem: Problem, group: int) -> Estimate:
         self._check_finite(problem)
         if len(problem.x) and stand_in_for(self) is None:
             found = estimated(self._settings, self._balanced(problem))
         else:
-            found = self._estimate_without_backend(problem)
+            found = self._estimate_without_backend(problem, group)
         fields = (found.value, found.stderr, found.success_probability)
         return Estimate(*(like_rows(field, problem) for field in fields))
 
-    def _estimate_without_backend(self, problem: Problem) -> Estimate:
+    def _estimate_without_backend(self, problem: Problem, group: int) -> Estimate:
         """For a call that has no rows or that a stand-in answers. Neither has any shot noise."""
         with torch.no_grad():
-            value = self._output(problem)
+            value = self._output(problem, group)
             if not len(value):
                 return Estimate(value, value, value.real.sum(1))
             with without_queuing():

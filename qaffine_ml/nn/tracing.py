@@ -33,16 +33,18 @@ class Traced:
         signed: Whether it would have measured y for a gradient.
         output: Its output after the read-out.
         cotangents: What each backward pass that reached the call brought to its y.
+        group: Which group of a grouped convolution it is. Each has a `Traced` of its own.
         repeat: Whether the call is the second pass of an activation checkpoint.
         first_signed: For a `repeat`, whether the first pass was `signed`.
     """
 
-    module: nn.Module
+    module: QuantumModule
     settings: Settings
     problem: Problem
     signed: bool
     output: Tensor
     cotangents: list[Tensor] = field(default_factory=list)
+    group: int = 0
     repeat: bool = False
     first_signed: bool = False
 
@@ -60,7 +62,6 @@ def trace(
     *,
     connected: bool = False,
     backward: bool = False,
-    repeats: bool = False,  # OLD NAMES
 ) -> list[Traced]:
     """The calls of a model's quantum layers in order, and after them any that are a `repeat`.
 
@@ -101,13 +102,15 @@ class _ClosedForm(StandIn):
     """Answers each call with the closed form, and notes it for as long as there are `calls`."""
 
     def __init__(
-        self, calls: list[Traced], originals: Mapping[nn.Module, nn.Module], *, tapped: bool
+        self, calls: list[Traced], originals: Mapping[nn.Module, Any], *, tapped: bool
     ) -> None:
         self.calls: list[Traced] | None = calls
         self._originals, self._tapped = originals, tapped
 
-    def output(self, layer: QuantumModule, settings: Settings, problem: Problem) -> Tensor:
-        call = self._noted(layer, settings, problem)
+    def output(
+        self, layer: QuantumModule, settings: Settings, problem: Problem, group: int
+    ) -> Tensor:
+        call = self._noted(layer, settings, problem, group)
         with without_queuing():
             y = problem.output()
             call.output = settings.readout.exact(y.clone())
@@ -118,10 +121,12 @@ class _ClosedForm(StandIn):
             call.output = call.output + torch.zeros_like(call.output, requires_grad=True)
         return call.output.clone()  # An in-place activation must leave the noted one alone.
 
-    def _noted(self, layer: QuantumModule, settings: Settings, problem: Problem) -> Traced:
+    def _noted(
+        self, layer: QuantumModule, settings: Settings, problem: Problem, group: int
+    ) -> Traced:
         """Note a call before it is computed, since torch may cut a second pass short."""
         original, signed = self._originals.get(layer, layer), settings.needs_signs(problem)
-        call = Traced(original, settings, problem, signed, output=torch.empty(0))
+        call = Traced(original, settings, problem, signed, output=torch.empty(0), group=group)
         if (checkpoint := running_checkpoints().repeated) is not None:
             # The first pass of a reentrant checkpoint runs without gradients.
             call.repeat, call.first_signed = True, not is_reentrant_checkpoint(checkpoint)

@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import qaffine_ml as qa
-from qaffine_ml.nn.tracing import tapped_run
+from qaffine_ml.nn.tracing import tapped_run, trace
 
 
 def test_a_tapped_run_of_a_frozen_model_can_be_differentiated_afterwards():
@@ -23,6 +23,12 @@ def test_a_tapped_run_of_a_frozen_model_can_be_differentiated_afterwards():
     (slope,) = torch.autograd.grad(output.sum(), hidden)
     assert torch.allclose(hidden, x @ model[0].weight.T + model[0].bias, atol=1e-6)
     assert torch.allclose(slope, model[2].weight * (hidden > 0))
+
+
+def test_each_group_of_a_convolution_is_a_call_of_the_original_layer():
+    conv = qa.AffineConv1d(2, 2, 2, groups=2)
+    calls = trace(nn.Sequential(conv, conv), (torch.randn(2, 4),), {})
+    assert [(call.module, call.group) for call in calls] == [(conv, 0), (conv, 1)] * 2
 
 
 class Calls(nn.Module):

@@ -250,7 +250,10 @@ class Case:
         # After a layer with shots, a quote counts the tiles of zeros too, as noise may fill them.
         # Padding stays zero, so there the quote is only a bound.
         has_padding = any("'zeros'" in part.name for part in self.parts[1:])
-        assert quoted >= bill if has_padding and "shots" in self.options else quoted == bill
+        if has_padding and "shots" in self.options:
+            assert quoted >= bill
+        else:
+            assert quoted == bill
 
     @property
     def is_on_chip(self):

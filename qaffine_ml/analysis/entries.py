@@ -143,10 +143,11 @@ def by_layer(
     )
     after_noise = False
     for i, call in enumerate(traced):
+        if call.group == 0:  # The groups of a convolution all read the same input.
+            after_noise = any(is_noisy[:i])
         name = names.get(call.module) or type(call.module).__name__
         _, calls = layers.setdefault(call.module, (name, []))
         calls.append(Call(call, after_noise, found[i] if fits and not call.repeat else None))
-        after_noise = after_noise or is_noisy[i]
     return layers
 
 

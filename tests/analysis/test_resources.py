@@ -157,3 +157,11 @@ def test_the_penalty_is_finite_at_singular_points(weight):
         t.isfinite().all()
         for t in (penalty, *torch.autograd.grad(penalty, list(layer.parameters())))
     )
+
+
+def test_the_groups_of_a_convolution_read_the_same_exact_input():
+    meter, x = qa.Budget(), torch.tensor([[1.0, 1, 1], [0, 0, 0]])
+    layer = qa.AffineConv1d(2, 2, 3, groups=2, bias=False)
+    qa.set_backend(layer, "lightning.qubit", 10_000, tile=2, budget=meter)
+    layer.estimate(x)
+    assert qa.resources(layer, x).circuits == meter.circuits_spent == 2

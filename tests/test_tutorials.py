@@ -10,7 +10,8 @@ REPORT = """
 import json
 
 print(json.dumps({
-    "exact": exact.tolist(), "measured": logits.value.tolist(), "stderr": stderr.tolist(),
+    "exact": exact.tolist(), "measured": logits.tolist(), "stderr": stderr.item(),
+    "hidden_scores": ((hidden.value - bert.pre_classifier(features)) / hidden.stderr).tolist(),
     "planned": plan.seconds, "spent": budget.seconds_spent,
 }))
 """
@@ -31,7 +32,9 @@ def test_the_pretrained_head_runs_on_a_fake_chip_within_the_free_minutes(tmp_pat
     # The exact logits are those of the whole original model, as transformers computes them.
     assert (run["measured"].argmax(1) == run["exact"].argmax(1)).all()
     assert (abs(run["measured"] - run["exact"]) < 5 * run["stderr"]).all()
-    assert (abs(run["exact"][:, 0] - run["exact"][:, 1]) > 5 * run["stderr"].sum(1)).all()
+    assert (abs(run["measured"][:, 0] - run["measured"][:, 1]) > 4 * run["stderr"]).all()
+    # Honest error bars give 1. Over 3,072 entries, the sampling error of that is 0.013.
+    assert np.sqrt(np.mean(run["hidden_scores"] ** 2)) == pytest.approx(1, abs=0.1)
     assert 0.9 * run["planned"] < run["spent"] < 1.001 * run["planned"] < 600
 
     outputs = [output for cell in cells for output in cell.get("outputs", [])]

@@ -10,10 +10,12 @@ from scipy.stats import ortho_group
 
 import qaffine_ml as qa
 
+# Weightings and amplifications: the paper's, and then the default weighting.
 VARIANTS = [
-    (weighting, amplification)
-    for weighting in ("hadamard", "optimal")
-    for amplification in (None, "final", "fixed-point", "interleaved")
+    ("hadamard", None),
+    ("hadamard", "interleaved"),
+    ("optimal", None),
+    ("optimal", "final"),
 ]
 # A success probability is read from lightning's state while step calls × amplitudes is below this.
 AFFORDABLE = 2**22
@@ -106,7 +108,7 @@ def balancing(graph: str, pages: int) -> dict:
 
 
 def run(quick: bool = False) -> dict[str, list[dict]]:
-    counts, draws = ([2], 1) if quick else ([1, 2, 3, 5, 10, 30, 100], 7)
+    counts, draws = ([2], 1) if quick else ([1, 3, 5, 10, 30, 100], 7)
     graphs = ["chain"] if quick else ["chain", "tree", "random", "all to one"]
     return {
         "bookkeeping": [dense_steps(count) for count in ([3] if quick else [3, 7, 15, 31, 63])],

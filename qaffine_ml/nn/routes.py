@@ -131,10 +131,7 @@ def measured_on_states(settings: Settings, problem: Problem) -> Tensor:
 
 
 def _exact_route(settings: Settings, problem: Problem) -> Route:
-    # Under torch.func, only an autograd function can see the values of the tensors.
-    torch_may_differentiate = settings.diff_method == "best" and all(
-        map(is_plain, problem.tensors())
-    )
+    torch_may_differentiate = settings.diff_method == "best" and not _is_under_torch_func(problem)
     has_states = problem.embedding is not None and settings.amplification is None
     if torch_may_differentiate and has_states:
         return measured_on_states
@@ -144,6 +141,14 @@ def _exact_route(settings: Settings, problem: Problem) -> Route:
     if torch_may_differentiate and response_serves_backward(problem, wires):
         return measured_response
     return measured_exactly
+
+
+def _is_under_torch_func(problem: Problem) -> bool:
+    """Whether torch.func hides the values of tensors from all but an autograd function.
+
+    `torch.func.grad` also wraps whatever is computed from a plain tensor, such as a detached x.
+    """
+    return not all(map(is_plain, [problem.x.detach(), *problem.tensors()]))
 
 
 def _returns_plain_y(settings: Settings, problem: Problem) -> bool:

@@ -118,6 +118,15 @@ def test_the_closed_form_is_only_for_the_emulator_and_for_no_rows(taken):
     assert taken == ["closed_form", "closed_form"]
 
 
+@pytest.mark.parametrize("route", EXACT)
+def test_torch_func_may_differentiate_in_something_that_the_layer_never_sees(route):
+    features = 1 if route == "measured_on_states" else 3
+    layer = qa.AffineLayer(max(features, 2), 3, dtype=F64, **EXACT[route])
+    x = doubles(5, features)
+    slope = torch.func.grad(lambda factor: factor * layer(x).real.sum())(torch.ones((), dtype=F64))
+    assert_close(slope, in_torch(layer, x).real.sum())
+
+
 # Each kind of layer, on each way to run it, with a fault that halves whatever is read out.
 
 

@@ -110,7 +110,7 @@ def test_a_shortcut_agrees_with_a_circuit_of_gates_for_each_row(name, monkeypatc
     plain = qa.set_backend(model, "lightning.qubit", **PLAIN_PATH, **options)
     expected = output_and_gradients(plain, x)
     assert not called
-    qa.set_backend(model, "lightning.qubit", **options)(x)
+    qa.set_backend(model, "lightning.qubit", transforms=(), **options)(x)
     assert called == CASES[name].calls
     for backend in ("lightning.qubit", "default.qubit"):
         assert_close(output_and_gradients(qa.set_backend(model, backend, **options), x), expected)

@@ -8,9 +8,10 @@ import run
 import tables
 
 PAGES = tables.places()
-# Some chips have fake backends only in IBM's current client.
+# These use Qiskit, and `make benchmarks` runs beside IBM's current client.
+WITH_QISKIT = ("chip", "gates", "noise", "planning")
 SUITES = [
-    pytest.param(name, marks=[pytest.mark.current_client] if name in ("chip", "planning") else [])
+    pytest.param(name, marks=[pytest.mark.current_client] if name in WITH_QISKIT else [])
     for name in run.suites()
 ]
 MARKED = "Before.\n\n<!-- table: {} -->\nstale\n<!-- end of table -->\n\nAfter.\n"

@@ -1,4 +1,7 @@
-"""Every example runs, saves its picture, and agrees with an independent answer."""
+"""Every example runs, saves its picture, and agrees with an independent answer.
+
+The extra `examples` installs IBM's current client, so those that use a chip are tested on that.
+"""
 
 import importlib
 import os
@@ -121,6 +124,7 @@ def test_reuploading(run):
     assert figures["quantum_accuracy"] > max(figures["linear_accuracy"] + 0.03, 0.9)
 
 
+@pytest.mark.current_client
 def test_mnist(run):
     figures = run("mnist")
     assert figures["lightning_accuracy"] > 0.75
@@ -150,6 +154,7 @@ def test_iris_hardware(run):
         assert figures[f"{name} accuracy after"] >= 0.75
 
 
+@pytest.mark.current_client
 def test_two_moons(run):
     figures = run("two_moons")
     assert figures["gated_accuracy"] > figures["linear_accuracy"] + 0.03

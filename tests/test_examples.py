@@ -88,9 +88,9 @@ def test_driven_dynamics(run):
 def test_heat(run):
     figures = run("heat")
     assert figures["step_error"] < 1e-10
-    assert figures["ode_error"] < 0.02
-    assert figures["halves_error"] < 5 * 1.3 * 0.5 / 100_000**0.5  # λ² is 1.3.
-    for name, truth in {"diffusion": 0.3, "strength": 0.02}.items():
+    assert figures["ode_error"] < 0.05
+    assert figures["halves_error"] < 5 * 1.2 * 0.5 / 100_000**0.5  # λ² is 1.2.
+    for name, truth in {"diffusion": 0.2, "strength": 0.03}.items():
         assert figures[name] == pytest.approx(figures[f"scipy_{name}"], rel=1e-3)
         assert figures[name] == pytest.approx(truth, rel=0.15)  # Three coarse steps.
     assert figures["cnots_30"] < (30 / 6) ** 2 * figures["cnots"]

@@ -85,7 +85,9 @@ class QiskitDevice(GateDevice):
 
     @property
     def chip(self) -> Chip:
-        """The chip as it is now. A backend has a new target once it has been refreshed."""
+        """The chip as it is now. A real backend has a new target once it has been refreshed."""
+        if self.simulated and self._chip is not None:
+            return self._chip  # Aer would build its target anew each time.
         remote = self.connection.remote
         target = (self.backend if remote is None else remote.compile_backend).target
         if self._chip is None or self._chip.target is not target:

@@ -120,7 +120,7 @@ class QiskitSimulator(QiskitDevice):
 
     def _by_group(self, pub: Pub) -> list[Pub]:
         parts = list(pub.by_group())
-        return parts if self.backend.target.num_qubits else [_on_first_qubits(p) for p in parts]
+        return parts if self.chip.target.num_qubits else [_on_first_qubits(p) for p in parts]
 
 
 def _on_first_qubits(pub: Pub) -> Pub:

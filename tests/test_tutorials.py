@@ -33,8 +33,9 @@ def test_the_pretrained_head_runs_on_a_fake_chip_within_the_free_minutes(tmp_pat
     assert (run["measured"].argmax(1) == run["exact"].argmax(1)).all()
     assert (abs(run["measured"] - run["exact"]) < 5 * run["stderr"]).all()
     assert (abs(run["measured"][:, 0] - run["measured"][:, 1]) > 4 * run["stderr"]).all()
-    # Honest error bars give 1. Over 3,072 entries, the sampling error of that is 0.013.
-    assert np.sqrt(np.mean(run["hidden_scores"] ** 2)) == pytest.approx(1, abs=0.1)
+    # Honest error bars give a mean square of 1. About a quarter of it comes from the calibration,
+    # which is one draw for all entries. So it lies between ¾ and, at three deviations, ¾ + 9/4.
+    assert 0.6 < np.mean(run["hidden_scores"] ** 2) < 3
     assert 0.9 * run["planned"] < run["spent"] < 1.001 * run["planned"] < 600
 
     outputs = [output for cell in cells for output in cell.get("outputs", [])]

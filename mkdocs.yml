@@ -10,7 +10,7 @@ nav:
   - The manual: index.md
   - Tutorials:
       - tutorials/first-steps.md
-      - tutorials/pretrained-model.md
+      - A pretrained model on a chip: tutorials/pretrained-model.md
       - tutorials/train-for-noise.md
   - How to:
       - how-to/plan-a-run.md
@@ -38,7 +38,7 @@ nav:
       - reference/template.md
       - reference/sequences.md
       - reference/sharp-edges.md
-      - api.md
+      - API reference: api.md
   - Examples: examples.md
   - Benchmarks:
       - benchmarks/index.md

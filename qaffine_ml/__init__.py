@@ -23,7 +23,7 @@ from qaffine_ml.nn.convolution import AffineConv1d, AffineConv2d
 from qaffine_ml.nn.gated import GatedLayer
 from qaffine_ml.nn.layer import AffineLayer
 from qaffine_ml.nn.sequence import AffineSequence
-from qaffine_ml.readout.base import Estimate
+from qaffine_ml.readout.estimate import Estimate
 from qaffine_ml.template.affine import Affine
 
 __version__ = "0.2.0"

@@ -36,7 +36,7 @@ class Experiment:
         variants: Stages that take the place of the block, such as those of the parameter-shift
             rule. They need a single step with a probe, and are on the wires of one row's circuit.
             Each row runs each of them in turn, and only the probe wire is measured.
-        like: For a calibration, the experiment on whose qubits and gates it must run.
+        calibrates: For a calibration, the experiment on whose qubits and gates it must run.
         wants: `"frequencies"` of the surviving outcomes: |y|², or |y + u|² and then |y − u|², over
             the square of the scale. An exact device can also give the `"output"` y, or the
             `"response"` of a single step: the columns of A, and then any b.
@@ -48,7 +48,7 @@ class Experiment:
     basis: str = ""
     schedules: Sequence[Schedule] | None = None
     variants: Sequence[Stage] = ()
-    like: "Experiment | None" = None
+    calibrates: "Experiment | None" = None
     wants: Literal["frequencies", "output", "response"] = "frequencies"
 
     def __len__(self) -> int:

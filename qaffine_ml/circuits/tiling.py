@@ -59,50 +59,51 @@ class Tiles(Problem):
     Its `steps` hold the first tile, which shows the size of all.
 
     Attributes:
-        grid: The matrices of the tiles.
-        offsets: The bias of each tile, of shape (tiles, outputs of a tile), or `None`.
-        biased: For each tile, whether its circuit loads its bias. The others have a bias of zero.
-        which: For each row, the index of its tile.
+        tile_set: The matrices of the tiles.
+        biases: The bias of each tile, of shape (tiles, outputs of a tile), or `None`.
+        has_bias: For each tile, whether its circuit loads its bias. The others have a bias of zero.
+        tile_index: For each row, the index of its tile.
     """
 
-    grid: TileSet = field(kw_only=True)
-    offsets: Tensor | None = field(kw_only=True)
-    biased: Tensor = field(kw_only=True)
-    which: Tensor = field(kw_only=True)
+    tile_set: TileSet = field(kw_only=True)
+    biases: Tensor | None = field(kw_only=True)
+    has_bias: Tensor = field(kw_only=True)
+    tile_index: Tensor = field(kw_only=True)
 
-    def on(self, x: Tensor, which: Tensor) -> "Tiles":
+    def with_rows(self, x: Tensor, tile_index: Tensor) -> "Tiles":
         """The same tiles on other pieces."""
-        return replace(self, x=x, which=which)
+        return replace(self, x=x, tile_index=tile_index)
 
     def with_equal_gates(self) -> "Tiles":
         """The same problem, in which a tile without a bias loads one of zeros."""
-        return replace(self, biased=torch.ones_like(self.biased))
+        return replace(self, has_bias=torch.ones_like(self.has_bias))
 
     def row(self, index: int) -> Problem:
-        tile = int(self.which[index])
-        bias = self.offsets[tile] if self.offsets is not None and self.biased[tile] else None
-        return Problem(self.x[index : index + 1], (Step(self.grid.block(tile), bias),))
+        tile = int(self.tile_index[index])
+        bias = self.biases[tile] if self.biases is not None and self.has_bias[tile] else None
+        return Problem(self.x[index : index + 1], (Step(self.tile_set.block(tile), bias),))
 
     def fullness(self) -> Tensor:
-        entries = self.grid.matrices.count_nonzero((1, 2))
-        if self.offsets is not None:
-            entries = entries + self.offsets.count_nonzero(1)
-        return super().fullness() + entries[self.which]
+        entries = self.tile_set.matrices.count_nonzero((1, 2))
+        if self.biases is not None:
+            entries = entries + self.biases.count_nonzero(1)
+        return super().fullness() + entries[self.tile_index]
 
     def output(self) -> Tensor:
-        return self.through(self.grid.matrices, self.offsets)
+        return self.through(self.tile_set.matrices, self.biases)
 
-    def through(self, matrices: Tensor, offsets: Tensor | None) -> Tensor:
+    def through(self, matrices: Tensor, biases: Tensor | None) -> Tensor:
         """The rows through these matrices and biases, one of each for each tile."""
         matrices, x = promoted(matrices, self.x)
-        y = torch.bmm(matrices.contiguous().index_select(0, self.which), x[:, :, None])[:, :, 0]
-        return y if offsets is None else y + offsets.index_select(0, self.which)
+        own_matrices = matrices.contiguous().index_select(0, self.tile_index)
+        y = torch.bmm(own_matrices, x[:, :, None])[:, :, 0]
+        return y if biases is None else y + biases.index_select(0, self.tile_index)
 
     @cached_property
     def terms(self) -> Tensor:
-        terms = [self.grid.norms[self.which] * norm(self.x)]
-        if self.offsets is not None:
-            terms.append(norm(self.offsets)[self.which])
+        terms = [self.tile_set.norms[self.tile_index] * norm(self.x)]
+        if self.biases is not None:
+            terms.append(norm(self.biases)[self.tile_index])
         return torch.stack(terms, dim=1)
 
 
@@ -113,31 +114,31 @@ class Tiling:
 
     Attributes:
         tiles: What is to run.
-        most_tiles: The most that one row of x can take. Its shots are split this many ways.
+        tiles_per_row: The most that one row of x can take. Its shots are split this many ways.
     """
 
     def __init__(self, problem: Problem, options: TileOptions) -> None:
         (step,) = problem.affine_steps
         self._rows, self._width = len(problem.x), problem.width
         self._block_rows, self._block_columns = options.counts(step.block.shape)
-        self.most_tiles = self._block_rows * self._block_columns
+        self.tiles_per_row = self._block_rows * self._block_columns
         cut = (_gathered if options.gather else _in_order)(step, problem.x, options)
 
-        scales = cut.tile_set.norms[cut.which] * norm(cut.pieces)[:, None]
-        if cut.offsets is not None:
-            scales = scales + norm(cut.offsets)[cut.which]
+        scales = cut.tile_set.norms[cut.tile_index] * norm(cut.pieces)[:, None]
+        if cut.biases is not None:
+            scales = scales + norm(cut.biases)[cut.tile_index]
         self._scales = scales * cut.used[:, None]
         row, block_row, piece = self._scales.nonzero(as_tuple=True)
         self._row, self._sum_of = row, row * self._block_rows + block_row
 
-        first = Step(cut.tile_set.block(0), None if cut.offsets is None else cut.offsets[0])
+        first = Step(cut.tile_set.block(0), None if cut.biases is None else cut.biases[0])
         self.tiles = Tiles(
             cut.pieces[row, piece],
             (first,),
-            grid=cut.tile_set,
-            offsets=cut.offsets,
-            biased=cut.biased,
-            which=cut.which.expand_as(scales)[row, block_row, piece],
+            tile_set=cut.tile_set,
+            biases=cut.biases,
+            has_bias=cut.has_bias,
+            tile_index=cut.tile_index.expand_as(scales)[row, block_row, piece],
         )
 
     def summed(self, values: Tensor) -> Tensor:
@@ -161,20 +162,20 @@ class _Cut(NamedTuple):
     Attributes:
         pieces: Shape (rows, pieces, columns of a tile).
         used: Shape (rows, pieces). A row with fewer pieces than others is filled with unused ones.
-        which: Shape (rows, block rows, pieces), as indices into `tile_set`.
+        tile_index: Shape (rows, block rows, pieces), as indices into `tile_set`.
         tile_set: The tiles.
-        offsets: As in `Tiles`.
-        biased: As in `Tiles`.
+        biases: As in `Tiles`.
+        has_bias: As in `Tiles`.
 
-    `used` and `which` have a single row if it holds for all.
+    `used` and `tile_index` have a single row if it holds for all.
     """
 
     pieces: Tensor
     used: Tensor
-    which: Tensor
+    tile_index: Tensor
     tile_set: TileSet
-    offsets: Tensor | None
-    biased: Tensor
+    biases: Tensor | None
+    has_bias: Tensor
 
 
 def _in_order(step: Step, x: Tensor, options: TileOptions) -> _Cut:
@@ -185,18 +186,18 @@ def _in_order(step: Step, x: Tensor, options: TileOptions) -> _Cut:
         matrix = _block_rows(step, options).reshape(down, height, across, width)
         return TileSet(matrix.transpose(1, 2).reshape(-1, height, width))
 
-    offsets = None
+    biases = None
     if step.bias is not None:
         bias = padded(step.bias, down * height).reshape(down, height)
-        offsets = padded(bias, across * height).reshape(-1, height)
+        biases = padded(bias, across * height).reshape(-1, height)
     index = torch.arange(down * across, device=x.device)
     return _Cut(
         pieces=padded(x, across * width).reshape(len(x), across, width),
         used=index.new_ones(1, across, dtype=torch.bool),
-        which=index.reshape(1, down, across),
+        tile_index=index.reshape(1, down, across),
         tile_set=step.block.cached(("tiles", options), tile_set),
-        offsets=offsets,
-        biased=index % across == 0,
+        biases=biases,
+        has_bias=index % across == 0,
     )
 
 
@@ -219,10 +220,10 @@ def _gathered(step: Step, x: Tensor, options: TileOptions) -> _Cut:
     columns = order.reshape(values.shape)[full]
     matrices = _block_rows(step, options)[:, :, columns] * (values[full] != 0)
     tile_set = TileSet(matrices.permute(2, 0, 1, 3).reshape(-1, height, width))
-    offsets = None
+    biases = None
     if step.bias is not None:
         bias = padded(step.bias, down * height).reshape(down, height)
-        offsets = ((shares[full] / repeats[full])[:, None, None] * bias).reshape(-1, height)
+        biases = ((shares[full] / repeats[full])[:, None, None] * bias).reshape(-1, height)
 
     # Each row lists a piece as often as it repeats.
     ends = repeats.cumsum(1)
@@ -233,10 +234,10 @@ def _gathered(step: Step, x: Tensor, options: TileOptions) -> _Cut:
     return _Cut(
         pieces=(values[full] / repeats[full][:, None])[piece],
         used=used,
-        which=piece[:, None] * down + torch.arange(down, device=x.device)[:, None],
+        tile_index=piece[:, None] * down + torch.arange(down, device=x.device)[:, None],
         tile_set=tile_set,
-        offsets=offsets,
-        biased=used.new_ones(len(tile_set)),
+        biases=biases,
+        has_bias=used.new_ones(len(tile_set)),
     )
 
 

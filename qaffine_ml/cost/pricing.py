@@ -98,7 +98,7 @@ class Quote:
         relative error is taken to pass through unchanged."""
         if self.backend.shots is None:
             return ErrorTerms()
-        x, tiles = self.problem.x, self.strategy.most_tiles(self.problem)
+        x, tiles = self.problem.x, self.strategy.tiles_per_row(self.problem)
         rows, sensitivity = sample_rows(len(x), tiles, sensitivity)
         expected = forecast(self.strategy, replace(self.problem, x=x[rows]), signed=self.signed)
         if sensitivity is None:

@@ -126,9 +126,11 @@ class Backend:
             charges.start_job()  # Only now, since a simulation that fails costs nothing.
         return values
 
-    def share(self, circuits: int, *, spent: int = 0) -> int | None:
-        """The shots that each circuit really runs, when a row's shots are shared among this many
-        circuits after `spent` have gone. A device's limits and its rounding are taken in."""
+    def shots_per_circuit(self, circuits: int, *, spent: int = 0) -> int | None:
+        """Divide a row's shots among this many circuits, after `spent` of them have gone.
+
+        The result is rounded to what the device really runs.
+        """
         if self.shots is None or self._returned_shots is not None:
             return self._returned_shots
         if self.shots - spent < circuits:

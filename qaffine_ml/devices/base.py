@@ -124,6 +124,12 @@ class Device(ABC):
     def __init__(self, source: Any, options: Options) -> None:
         self.options, self.by_name = options, isinstance(source, str)
 
+    @classmethod
+    def create(cls, source: Any, options: Options) -> "Device":
+        """The device for a source that this class claims. A class that claims several kinds of
+        backend may return a device of another class."""
+        return cls(source, options)
+
     # What every device needs. `GateDevice` has an `accept` that makes PennyLane tapes.
 
     @classmethod
@@ -142,6 +148,8 @@ class Device(ABC):
     def submit(self, circuits: Sequence[Any], shots: int | None, seeds: Seeds) -> Ticket:
         """Send some of the accepted circuits as one job, and never repeat the request.
 
+        `shots` are for each circuit. A `seedable` device calls `seeds()` for each seed it needs.
+
         A device that answers at once returns `Ticket(None, results)`. Whatever only prepares the
         job belongs inside `before_sending`, so that an error there is not charged.
         """
@@ -149,7 +157,7 @@ class Device(ABC):
     # For a provider with a queue.
 
     def state(self, ticket: Ticket) -> str:
-        """`DONE`, `FAILED` (or cancelled), or the provider's word for a job that is under way."""
+        """`DONE`, `FAILED` (also if cancelled), or any other word while the job is under way."""
         return DONE
 
     def fetch(self, ticket: Ticket) -> Sequence[Any]:
@@ -164,7 +172,7 @@ class Device(ABC):
         """The ticket of a job that an earlier run sent, or `None` if it cannot be had."""
         return None
 
-    def is_passing(self, error: Exception) -> bool:
+    def is_transient(self, error: Exception) -> bool:
         """Whether this error of `state`, `fetch` or `recover` is temporary, and worth a retry."""
         return isinstance(error, ConnectionError | TimeoutError)
 
@@ -226,14 +234,6 @@ class Device(ABC):
         first journals lacked it: a result found only without it is paid for again, with a warning.
         """
         return None
-
-    def remember(self, key: str, make: Callable[[], Any]) -> Any:
-        """Call `make`, unless the journal has the JSON value that it gave in an earlier run.
-
-        This is for what shapes the circuits and changes by itself, such as a chip's error rates.
-        """
-        journal = self.options.journal
-        return make() if journal is None else journal.note(key, make)
 
     # For refusing a circuit before it is sent.
 

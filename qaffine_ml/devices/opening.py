@@ -20,7 +20,7 @@ def open_device(source: Any, options: Options) -> Device:
     general: list[type[Device]] = [Emulator, Simulator, Plugin]
     for kind in PROVIDERS + general:
         if kind.claims(source, options):
-            return kind(source, options)
+            return kind.create(source, options)
     raise TypeError(
         "backend must be a PennyLane device, its name, a Qiskit BackendV2 or 'emulator'; "
         f"got {type(source).__name__}."

@@ -79,7 +79,7 @@ class _Pullback:
     def __init__(self, request: Request, problem: Problem, cotangent: Tensor) -> None:
         self.request, self.backend, self.problem = request, request.backend, problem
         self.count = len(problem.steps)
-        self.shots = self.backend.share(AMPLITUDES.circuits(problem))
+        self.shots = self.backend.shots_per_circuit(AMPLITUDES.circuits(problem))
         self.h = {0: problem.x} if problem.embedding is None else {}
         self.g = {self.count: cotangent}
         self.grads: dict[str, Tensor] = {}

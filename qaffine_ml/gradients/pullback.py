@@ -89,7 +89,7 @@ def _read_factors(backend: Backend, problem: Problem, first: int) -> dict[int, l
             sides = [_path(problem, steps, factors.get(i - 1)) for steps in segment.paths]
             factors[i] = backend.run(gather([output_batch(backend, side, None) for side in sides]))
         return factors
-    shots, batches = backend.share(AMPLITUDES.circuits(problem)), []
+    shots, batches = backend.shots_per_circuit(AMPLITUDES.circuits(problem)), []
     for position in problem.gated[first:]:
         sides = [replace(problem, steps=s) for s in last_factors(problem.steps[: position + 1])]
         batches.append(gather([output_batch(backend, side, shots) for side in sides]))

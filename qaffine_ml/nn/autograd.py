@@ -49,7 +49,7 @@ class Forward(SliceBySlice):
         settings: Settings, problem: Problem, signed: bool, *tensors: Tensor
     ) -> tuple[Tensor | None, ...]:
         with without_queuing():
-            problem = settings.fixed(problem, tensors)
+            problem = settings.detached(problem, tensors)
             estimate, y = settings.measure(problem, signed=signed)
         # Copies, since the caller may change them and activation checkpointing needs them again.
         value = estimate.value.clone()
@@ -82,7 +82,7 @@ class ExactOutput(Forward):
     ) -> tuple[Tensor | None, ...]:
         backend = settings.backend
         with without_queuing():
-            problem = settings.fixed(problem, tensors)
+            problem = settings.detached(problem, tensors)
             backend.device.check(problem)
             return (backend.run(output_batch(backend, problem, None)).clone(),)
 
@@ -114,7 +114,7 @@ class _Backward(SliceBySlice):
                 for i, t in enumerate(tensors)
             )
         with without_queuing():
-            problem = settings.fixed(problem, tensors)
+            problem = settings.detached(problem, tensors)
             names = list(problem.named_tensors())
             grads = pullback(
                 settings.backend,

@@ -46,7 +46,7 @@ class _FirstPass:
 _FIRST_PASSES: WeakKeyDictionary[object, _FirstPass] = WeakKeyDictionary()
 
 
-def measure_once(
+def reuse_under_checkpoint(
     measure: Callable[[], Outcome], tensors: Sequence[Tensor], *, signed: bool
 ) -> Outcome:
     """Call `measure`, unless this is the second pass of a checkpoint that has its outcome."""

@@ -36,7 +36,7 @@ from qaffine_ml.nn.old_pickles import is_old, upgraded
 from qaffine_ml.nn.parents import ReadLikeLinear
 from qaffine_ml.nn.routes import choose_route, closed_form, estimated
 from qaffine_ml.nn.settings import Settings
-from qaffine_ml.readout.base import Estimate
+from qaffine_ml.readout.estimate import Estimate
 
 
 class StandIn(ABC):
@@ -178,7 +178,7 @@ class QuantumModule(ReadLikeLinear, ABC):
         return Estimate(value, torch.zeros_like(value), success)
 
     def _balanced(self, problem: Problem) -> Problem:
-        """The same map in the units that its circuit runs in."""
+        """The problem, rescaled if the module has `balance=True`. By default it is unchanged."""
         return problem
 
     def _refresh(self) -> None:

@@ -22,7 +22,7 @@ from qaffine_ml.devices.simulators.shortcuts.gradients import (
 )
 from qaffine_ml.nn.autograd import ExactOutput, Forward
 from qaffine_ml.nn.settings import Settings
-from qaffine_ml.readout.base import Estimate
+from qaffine_ml.readout.estimate import Estimate
 
 Route = Callable[[Settings, Problem], Tensor]
 
@@ -115,7 +115,7 @@ def measured_exactly(settings: Settings, problem: Problem) -> Tensor:
 def measured_response(settings: Settings, problem: Problem) -> Tensor:
     """A dense step from its measured response, which serves the backward pass too."""
     with without_queuing():
-        fixed = settings.fixed(problem, problem.tensors())
+        fixed = settings.detached(problem, problem.tensors())
         settings.backend.device.check(fixed)
         response = settings.backend.run(single(Experiment(fixed, wants="response")))
     return output_from_response(problem, response)

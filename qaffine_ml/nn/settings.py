@@ -15,7 +15,7 @@ from qaffine_ml.circuits.steps import AnyStep, with_tensors
 from qaffine_ml.circuits.tiling import TileOptions
 from qaffine_ml.cost.pricing import Quote
 from qaffine_ml.devices.backend import Backend
-from qaffine_ml.nn.checkpointing import measure_once
+from qaffine_ml.nn.checkpointing import reuse_under_checkpoint
 from qaffine_ml.nn.pickling import FORMAT, PickledAsDict, observable_of, open_backend, save_backend
 from qaffine_ml.readout.base import Readout
 from qaffine_ml.readout.choice import make_readout
@@ -71,7 +71,7 @@ class Settings(PickledAsDict):
     snapshot: Snapshot = field(default_factory=Snapshot)
     unit_snapshot: Snapshot = field(default_factory=Snapshot)
 
-    def fixed(self, problem: Problem, tensors: Sequence[Tensor]) -> Problem:
+    def detached(self, problem: Problem, tensors: Sequence[Tensor]) -> Problem:
         """The problem with constant copies of these values, in double precision on the CPU."""
         steps = self.snapshot.steps(problem.steps, tensors[1:])
         return replace(problem, x=precise(tensors[0].detach(), copy=False), steps=steps)
@@ -91,7 +91,7 @@ class Settings(PickledAsDict):
         run = partial(evaluate, self.backend, self.strategy(problem), problem, signed=signed)
         if self.backend.shots is None:
             return run()
-        return measure_once(run, problem.tensors(), signed=signed)
+        return reuse_under_checkpoint(run, problem.tensors(), signed=signed)
 
     def check_width(self, width: int) -> None:
         """Refuse a y of a new length if the observables were chosen for the old one."""
@@ -119,7 +119,7 @@ class Settings(PickledAsDict):
     def quote(self, problem: Problem, *, signed: bool = False) -> Quote:
         """What `measure` would send."""
         return Quote(
-            self.backend, self.strategy(problem), self.fixed(problem, problem.tensors()), signed
+            self.backend, self.strategy(problem), self.detached(problem, problem.tensors()), signed
         )
 
     def saved(self) -> dict[str, Any]:

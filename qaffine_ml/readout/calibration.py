@@ -1,10 +1,13 @@
 """Undo the shrinkage that noise causes, by calibration circuits on the same qubits.
 
-Noise pulls every measured statistic towards a constant, and a misread bit leaks a little of it into
-a neighbouring outcome. So ideal ≈ seen / gain + offset + small multiples of those neighbours. A few
-extra rows, with inputs of our own whose answers are known, go through the same gates in the same
-batch, and give these numbers for each group of qubits. The user's rows take no part in the fit, and
-a handful of numbers cannot stand in for the circuit: a faulty device stays faulty.
+Noise pulls every measured statistic towards a constant, and a misread bit moves a little of it into
+a neighbouring outcome. That read-out error is called a leak here. So
+
+    ideal ≈ measured / gain + offset + small multiples of the neighbouring outcomes.
+
+A few extra rows, with inputs of our own whose answers are known, go through the same gates in the
+same batch, and give these numbers for each group of qubits. The user's rows take no part in the
+fit, and a handful of numbers cannot stand in for the circuit: a faulty device stays faulty.
 """
 
 import math
@@ -85,7 +88,7 @@ def calibrated(
     groups = backend.device.groups(experiment)
     rows = calibration_problem(problem, groups)
     _check_features(rows)
-    known = replace(make(rows), like=experiment)
+    known = replace(make(rows), calibrates=experiment)
     ideal = known.ideal()
     if _by_group(terms(ideal)[0], groups).var(1).min() <= 1e-22:
         raise RuntimeError(
@@ -118,7 +121,7 @@ def calibration_problem(problem: Problem, groups: int) -> Problem:
     if isinstance(problem, Tiles):
         rows = _random_rows(problem, groups * CALIBRATION_TILES, generator)
         drawn = torch.randint(len(problem.x), (len(rows),), generator=generator)
-        return problem.on(rows, problem.which[drawn])
+        return problem.with_rows(rows, problem.tile_index[drawn])
     rows = _random_rows(problem, groups * (CALIBRATION_ROWS // 2), generator)
     return replace(problem, x=torch.cat([rows, -rows]))
 
@@ -126,10 +129,18 @@ def calibration_problem(problem: Problem, groups: int) -> Problem:
 def fit(
     ideal: Tensor, known: Tensor, seen: Tensor, terms: Terms, groups: int, shots: int | None
 ) -> Fit:
-    """Correct the frequencies `seen`, by how the `known` ones differ from their `ideal`.
+    """Correct the frequencies of the user's rows by those of the calibration rows.
 
     The terms that were measured carry shot noise, which would bias least squares towards zero. So
     they are first projected on the ideal terms: this is two-stage least squares.
+
+    Args:
+        ideal: The frequencies that a perfect device gives the calibration rows.
+        known: The frequencies that were measured for the calibration rows.
+        seen: The frequencies that were measured for the user's rows.
+        terms: The statistic to correct, and the terms of the read-out error.
+        groups: How many groups of qubits the rows ran on.
+        shots: The shots of each circuit.
     """
     exact, measured = (_by_group(_design(rows, terms), groups) for rows in (ideal, known))
     wanted = exact[..., :1]

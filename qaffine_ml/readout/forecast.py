@@ -189,7 +189,7 @@ def forecast(strategy: Strategy, problem: Problem, *, signed: bool = False) -> F
     batch = main_batch(perfect, strategy, problem, pilot, signed=signed)
     estimate = perfect.run(batch).estimate
     if not batch.items:  # No tile has anything to multiply.
-        ways = strategy.most_tiles(problem) * (1 + problem.is_complex)
+        ways = strategy.tiles_per_row(problem) * (1 + problem.is_complex)
         return Forecast(estimate.value, estimate.stderr.real, ways)
     first = batch.items[0]
     ways = round(3 * _PLENTY / first.shots) / 3  # A pilot run leaves three quarters of the shots.

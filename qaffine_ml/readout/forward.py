@@ -38,7 +38,7 @@ def main_batch(
         return _from_amplitudes(readout, problem, pilot)
     readouts = [readout, AMPLITUDES] if signed and not readout.signed else [readout]
     spent = 0 if pilot is None else (backend.shots or 0) // PILOT_SHARE
-    shots = backend.share(sum(r.circuits(problem) for r in readouts), spent=spent)
+    shots = backend.shots_per_circuit(sum(r.circuits(problem) for r in readouts), spent=spent)
 
     def outcome(estimates: list[Estimate]) -> Outcome:
         estimate = estimates[0]

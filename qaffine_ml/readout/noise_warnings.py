@@ -23,7 +23,7 @@ def warn_of_noise_ahead(
 ) -> bool:
     """Warn if the shot noise is going to be larger than the output, and say whether it is."""
     assert backend.shots is not None
-    rows, _ = sample_rows(len(problem.x), strategy.most_tiles(problem), None)
+    rows, _ = sample_rows(len(problem.x), strategy.tiles_per_row(problem), None)
     expected = forecast(strategy, replace(problem, x=problem.x[rows]), signed=signed)
     shots = math.floor(backend.shots / expected.ways)
     if not shots:  # The run itself refuses these shots.

@@ -84,7 +84,7 @@ def pilot_batch(backend: Backend, problem: Problem, amplification: str) -> Batch
             [Experiment(stop, wants="output") for stop in stops],
             partial(known_pilot, amplification),
         )
-    shots = backend.share(PILOT_SHARE * len(stops))
+    shots = backend.shots_per_circuit(PILOT_SHARE * len(stops))
 
     def read(replies: Sequence[Tensor]) -> Pilot:
         success = torch.stack([reply.sum(1) for reply in replies], dim=1).clamp(0, 1)

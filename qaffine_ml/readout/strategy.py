@@ -31,7 +31,7 @@ class Strategy:
         """Whether the circuits give y with its signs, whatever the layer then makes of it."""
         return self.readout.signed or self.tile is not None
 
-    def most_tiles(self, problem: Problem) -> int:
+    def tiles_per_row(self, problem: Problem) -> int:
         """How many tiles one row can take: one, if the step is not cut."""
         return 1 if self.tile is None else math.prod(self.tile.counts(problem.steps[0].shape))
 

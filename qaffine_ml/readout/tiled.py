@@ -21,7 +21,7 @@ def tiled_batch(backend: Backend, problem: Problem, options: TileOptions) -> Bat
     tiling = Tiling(problem, options)
     # One calibration can serve all tiles only if they have the same gates.
     tiles = tiling.tiles if backend.mitigation is None else tiling.tiles.with_equal_gates()
-    shots = backend.share(tiling.most_tiles * AMPLITUDES.circuits(problem))
+    shots = backend.shots_per_circuit(tiling.tiles_per_row * AMPLITUDES.circuits(problem))
 
     def exactly(y: Tensor) -> Estimate:
         success = success_of(y, tiles.scale())

@@ -68,7 +68,8 @@ class Plan:
                 pack=pack, journal=journal, budget=budget, seed=own_seed, progress=progress
             )
         chosen = [_as_data(line) for line in self._lines]
-        chosen = backends[False].device.remember(f"plan {self._key}", lambda: chosen)
+        if (file := backends[False].device.options.journal) is not None:
+            chosen = file.note(f"plan {self._key}", chosen.copy)
 
         targets: dict[QuantumModule, tuple[Backend, TileOptions | None]] = {}
         for line, (choice, shots) in zip(self._lines, map(_from_data, chosen), strict=True):

@@ -127,7 +127,7 @@ class GateDevice(Device, ABC):
         """Which machine this is, among those of its name. It holds no credentials.
 
         It is part of every `fingerprint`, so a change in it loses the results of existing journals.
-        Further settings belong in `identity`.
+        It is kept for those journals. A new provider describes itself in `identity`.
         """
         return None
 

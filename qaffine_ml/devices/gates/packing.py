@@ -58,7 +58,7 @@ class Pack:
 
 def groups(experiment: Experiment, room: int) -> int:
     """On how many groups of wires an experiment runs, when a pack may fill `room` wires."""
-    calibrated = experiment.like or experiment
+    calibrated = experiment.calibrates or experiment
     return _groups(calibrated.circuits(), room)
 
 
@@ -88,8 +88,8 @@ def _fixed_starts(
     experiment: Experiment, circuits: dict[Experiment, list[Circuit]], room: int
 ) -> Sequence[int | None]:
     """The first wire of each circuit, where a calibration fixes it. Others take the next free."""
-    calibrated = experiment.like or experiment
-    known = [other for other in circuits if other.like is calibrated]
+    calibrated = experiment.calibrates or experiment
+    known = [other for other in circuits if other.calibrates is calibrated]
     if not known:
         return [None] * len(experiment)
     own = circuits.get(calibrated) or calibrated.circuits()

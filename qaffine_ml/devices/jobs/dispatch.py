@@ -65,14 +65,17 @@ def price(device: Device, experiments: Sequence[Experiment]) -> Bill:
 def _accepted(
     device: Device, experiments: Sequence[Experiment], times: int, shots: int | None
 ) -> Batch[list[Tensor]]:
-    """The device's circuits, that many times over with these shots. Their replies are averaged."""
+    """The device's own circuits for the experiments, with these shots each.
+
+    Shots above a device's maximum are split into `times` repeats, whose replies are averaged.
+    """
     if times == 1 and shots == experiments[0].shots:
         return device.accept(experiments)
-    fewer: dict[Experiment | None, Experiment] = {}
-    for experiment in sorted(experiments, key=lambda experiment: experiment.like is not None):
-        like = fewer.get(experiment.like, experiment.like)
-        fewer[experiment] = replace(experiment, shots=shots, like=like)
-    return gather([device.accept([fewer[e] for e in experiments])] * times).then(_averaged)
+    copies = {e: replace(e, shots=shots) for e in experiments if e.calibrates is None}
+    for experiment in experiments:
+        if (main := experiment.calibrates) is not None:  # It must point to the copy of that one.
+            copies[experiment] = replace(experiment, shots=shots, calibrates=copies.get(main, main))
+    return gather([device.accept([copies[e] for e in experiments])] * times).then(_averaged)
 
 
 def _averaged(runs: Sequence[Sequence[Tensor]]) -> list[Tensor]:
@@ -96,6 +99,6 @@ def _journal_entries(
         return None
     stream = [device.options.seed, *process_marks()]
     described = [[device.name, shots, stream, device.fingerprint(c)] for c in circuits]
-    is_calibrated = any(experiment.like is not None for experiment in experiments)
+    is_calibrated = any(experiment.calibrates is not None for experiment in experiments)
     calibrated_jobs = len(split(device, circuits, shots)) if is_calibrated else None
     return BatchEntries(journal, device.name, shots, described, device.identity(), calibrated_jobs)

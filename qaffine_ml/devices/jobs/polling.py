@@ -20,16 +20,21 @@ def with_retries(device: Device, ask: Callable[..., T], *arguments: Any) -> T:
         try:
             return ask(*arguments)
         except Exception as error:
-            if not device.is_passing(error):
+            if not device.is_transient(error):
                 raise
         sleep(pause)
     return ask(*arguments)
 
 
+def state_of(device: Device, ticket: Ticket) -> str:
+    """The state of a job in lower case, so that a provider's own "DONE" ends the wait too."""
+    return with_retries(device, device.state, ticket).lower()
+
+
 def wait(device: Device, ticket: Ticket, progress: Progress) -> str:
     """Poll a job until it ends, and return the state in which it did."""
     pause = _FIRST_PAUSE
-    while (state := with_retries(device, device.state, ticket)) not in (DONE, FAILED):
+    while (state := state_of(device, ticket)) not in (DONE, FAILED):
         progress.status = f"{state}, job {ticket.id}"
         sleep(pause)
         pause = min(1.5 * pause, _LONGEST_PAUSE)

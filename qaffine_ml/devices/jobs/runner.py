@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from qaffine_ml._queuing import unlocked
 from qaffine_ml.devices.base import FAILED, Device, Seeds, Ticket
 from qaffine_ml.devices.jobs.budget import Charges
-from qaffine_ml.devices.jobs.polling import wait, with_retries
+from qaffine_ml.devices.jobs.polling import state_of, wait, with_retries
 from qaffine_ml.devices.jobs.progress import Progress
 from qaffine_ml.devices.jobs.seeds import seeds_of_job
 from qaffine_ml.devices.jobs.splitting import split
@@ -135,7 +135,7 @@ class JobRunner:
                 raise
 
     def _waiting(self) -> AbstractContextManager[None]:
-        """Other threads may work while a job is away. A simulator keeps PennyLane to itself."""
+        """Release the lock on PennyLane's queuing while a remote job runs. A simulator keeps it."""
         is_local = self._device.simulated or not self._device.runs_circuits
         return nullcontext() if is_local else unlocked()
 
@@ -147,7 +147,7 @@ class JobRunner:
         if ticket is None:
             entries.ended(indices, "lost")
             why = "cannot be collected"
-        elif with_retries(device, device.state, ticket) == FAILED:
+        elif state_of(device, ticket) == FAILED:
             with suppress(Exception):  # Some of its circuits may have results.
                 self._collect(_Job(indices, ticket))
             why = "has failed"

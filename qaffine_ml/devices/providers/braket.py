@@ -188,13 +188,13 @@ class Braket(Plugin):
         no_task = isinstance(error, refused | unreached) or 400 <= _aws_error(error)[1] < 500
         return super().never_sent(error) or (self._direct and no_task)
 
-    def is_passing(self, error: Exception) -> bool:
+    def is_transient(self, error: Exception) -> bool:
         from botocore import exceptions
 
         code, status = _aws_error(error)
         dropped = isinstance(error, exceptions.ConnectionError | exceptions.HTTPClientError)
         busy = code == "ThrottlingException" or status == 429 or status >= 500
-        return dropped or busy or super().is_passing(error)
+        return dropped or busy or super().is_transient(error)
 
 
 def _setting(device: Any, name: str) -> Any:

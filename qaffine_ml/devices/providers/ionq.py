@@ -168,12 +168,12 @@ class IonQ(Plugin):
         """
         return super().never_sent(error) or (not self._has_own_execute and _made_no_job(error))
 
-    def is_passing(self, error: Exception) -> bool:
+    def is_transient(self, error: Exception) -> bool:
         from pennylane_ionq.api_client import RETRIABLE_FOR_GET, RETRIABLE_STATUS_CODES
 
         if isinstance(error, requests.HTTPError) and error.response is not None:
             return error.response.status_code in (*RETRIABLE_STATUS_CODES, *RETRIABLE_FOR_GET)
-        return isinstance(error, requests.RequestException) or super().is_passing(error)
+        return isinstance(error, requests.RequestException) or super().is_transient(error)
 
     def _job(self, tapes: Sequence[QuantumScript], shots: int | None) -> _Job:
         assert shots is not None

@@ -21,9 +21,8 @@ from pennylane.exceptions import DeviceError
 from torch import nn
 
 import qaffine_ml as qa
-from qaffine_ml.devices.base import FAILED, Options
+from qaffine_ml.devices.base import FAILED
 from qaffine_ml.devices.journal.file import Journal
-from qaffine_ml.devices.opening import open_device
 
 
 @pytest.fixture
@@ -244,13 +243,9 @@ def test_a_model_saved_with_a_name_keeps_its_journal(layer, journal):
     ]
 
 
-def test_a_device_remembers_what_its_first_run_saw(journal):
-    def remember(path, value):
-        options = Options(journal=path and Journal(path))
-        return open_device(Hardware(), options).remember("errors", lambda: value)
-
-    assert remember(journal, [0.1]) == remember(restarted(journal), [0.2]) == [0.1]
-    assert remember(None, [0.2]) == [0.2]
+def test_a_note_keeps_what_the_first_run_saw(journal):
+    assert Journal(journal).note("errors", lambda: [0.1]) == [0.1]
+    assert Journal(restarted(journal)).note("errors", lambda: [0.2]) == [0.1]
 
 
 def overwrite(path, start, length):

@@ -19,9 +19,7 @@ from fake_clouds import KEY, aws, cloud  # noqa: F401
 from fake_devices import Hardware, Service
 
 import qaffine_ml as qa
-from qaffine_ml.devices.base import Options
 from qaffine_ml.devices.journal.file import Journal
-from qaffine_ml.devices.opening import open_device
 
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "journal-1.db"
 BOTH = qml.probs(wires=[0, 1])
@@ -97,5 +95,4 @@ def test_its_queued_job_is_collected_and_its_failed_one_sent_again(journal, tmp_
 
 
 def test_its_note_is_remembered(journal):
-    device = open_device(Hardware(), Options(journal=Journal(journal)))
-    assert device.remember("errors", dict) == {"qubits": [[0.01, 0.002], None]}
+    assert Journal(journal).note("errors", dict) == {"qubits": [[0.01, 0.002], None]}

@@ -25,7 +25,7 @@ _SIMULATORS = (
 class AnyQiskitBackend(Device):
     """Claims a `BackendV2`, or a session, an IBM sampler or a `qiskit.remote` device that has one.
 
-    Calling this class gives the device for the kind of backend, from the folder backends/.
+    `create` gives the device for the kind of backend, from the folder backends/.
     """
 
     @classmethod
@@ -33,7 +33,8 @@ class AnyQiskitBackend(Device):
         is_backend = _is_a(source, "qiskit.providers.BackendV2")
         return is_backend or _is_session(source) or _is_sampler(source) or is_stock_remote(source)
 
-    def __new__(cls, source: Any, options: Options) -> Any:
+    @classmethod
+    def create(cls, source: Any, options: Options) -> Device:
         try:
             connection = _connection(source, options)
             return _kind_for(connection.backend)(connection, options)

@@ -214,23 +214,23 @@ def _product(problem: Problem, step: GatedStep, wires: int | None) -> Batch[Tens
 
 def _tiles(tiles: Tiles, wires: int | None) -> Batch[Tensor]:
     """y for all tiles, from the response of their direct sum if that fits."""
-    grid, (outputs, inputs) = tiles.grid, tiles.grid.tile
+    tile_set, (outputs, inputs) = tiles.tile_set, tiles.tile_set.tile
     side = 2 ** qubits_for(max(outputs, inputs))
-    index = index_qubits(response_rows(side, is_complex=grid.matrices.is_complex()))
-    ancillas = 1 + (tiles.offsets is not None)
-    if ancillas + index + qubits_for(len(grid) * side) > _room(wires):
+    index = index_qubits(response_rows(side, is_complex=tile_set.matrices.is_complex()))
+    ancillas = 1 + (tiles.biases is not None)
+    if ancillas + index + qubits_for(len(tile_set) * side) > _room(wires):
         return _rows_of(Experiment(tiles).circuits(), tiles)
     directions = None
-    if tiles.offsets is not None:  # Each bias keeps its own relative precision, as each tile does.
-        lengths = norm(tiles.offsets)[:, None]
-        directions = padded(tiles.offsets / nonzero(lengths), side).reshape(-1)
+    if tiles.biases is not None:  # Each bias keeps its own relative precision, as each tile does.
+        lengths = norm(tiles.biases)[:, None]
+        directions = padded(tiles.biases / nonzero(lengths), side).reshape(-1)
 
     def read(measured: Tensor) -> Tensor:
-        measured = measured.reshape(-1, len(grid), side)[:, :, :outputs]
-        matrices = measured[:inputs].permute(1, 2, 0) * grid.norms[:, None, None]
+        measured = measured.reshape(-1, len(tile_set), side)[:, :, :outputs]
+        matrices = measured[:inputs].permute(1, 2, 0) * tile_set.norms[:, None, None]
         return tiles.through(matrices, None if directions is None else measured[-1] * lengths)
 
-    return response(tile_stack(grid), directions, len(grid)).then(read)
+    return response(tile_stack(tile_set), directions, len(tile_set)).then(read)
 
 
 def _probe_frequencies(experiment: Experiment, wires: int | None) -> Batch[Tensor]:

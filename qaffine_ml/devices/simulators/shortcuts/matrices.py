@@ -115,22 +115,22 @@ def _whole_unitary(
 _stacks: WeakKeyDictionary[TileSet, BlockMatrix] = WeakKeyDictionary()
 
 
-def tile_stack(grid: TileSet) -> BlockMatrix:
+def tile_stack(tile_set: TileSet) -> BlockMatrix:
     """The direct sum of all tiles, each over its norm and padded to a square on whole qubits."""
-    if grid not in _stacks:
-        _stacks[grid] = _stacked(grid)
-    return _stacks[grid]
+    if tile_set not in _stacks:
+        _stacks[tile_set] = _stacked(tile_set)
+    return _stacks[tile_set]
 
 
-def _stacked(grid: TileSet) -> BlockMatrix:
-    side = 2 ** qubits_for(max(grid.tile))
-    size = len(grid) * side
+def _stacked(tile_set: TileSet) -> BlockMatrix:
+    side = 2 ** qubits_for(max(tile_set.tile))
+    size = len(tile_set) * side
     qubits = qubits_for(size)
     low = min(qubits, max(_JOINED_QUBITS, qubits_for(side)))
     joined = 2**low // side
-    tiles = to_numpy(grid.matrices / nonzero(grid.norms)[:, None, None])
-    squares = np.zeros((math.ceil(len(grid) / joined) * joined, side, side), tiles.dtype)
-    squares[: len(grid), : grid.tile[0], : grid.tile[1]] = tiles
+    tiles = to_numpy(tile_set.matrices / nonzero(tile_set.norms)[:, None, None])
+    squares = np.zeros((math.ceil(len(tile_set) / joined) * joined, side, side), tiles.dtype)
+    squares[: len(tile_set), : tile_set.tile[0], : tile_set.tile[1]] = tiles
     left, values, right = np.linalg.svd(squares)
     lost = left * complement(values)[:, None] @ right
     unitaries = dilation(_direct_sums(squares, joined), _direct_sums(lost, joined))
@@ -138,7 +138,7 @@ def _stacked(grid: TileSet) -> BlockMatrix:
     def operations(ancillas: range, data: range, control: int | None) -> list[Operator]:
         return multiplexed(unitaries, data[:-low], [*ancillas, *data[-low:]], where_zero(control))
 
-    return BlockMatrix((size, size), qubits, 1, 1.0, grid.matrices.is_complex(), operations)
+    return BlockMatrix((size, size), qubits, 1, 1.0, tile_set.matrices.is_complex(), operations)
 
 
 def _direct_sums(squares: np.ndarray, count: int) -> np.ndarray:

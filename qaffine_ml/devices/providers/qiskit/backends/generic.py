@@ -34,7 +34,7 @@ _STATES = {"DONE": DONE, "ERROR": FAILED, "CANCELLED": FAILED}
 # How many jobs of a batch wait in a provider's queue at once.
 _QUEUED = 3
 # The options of IBM's sampler that leave its results as they are.
-_CLERICAL = ("environment", "max_execution_time")
+_OPTIONS_NOT_HASHED = ("environment", "max_execution_time")
 
 
 class QiskitDevice(GateDevice):
@@ -124,7 +124,7 @@ class QiskitDevice(GateDevice):
 
     def submit(self, circuits: Sequence[BoundCircuit], shots: int | None, seeds: Seeds) -> Ticket:
         with before_sending():
-            self.check_parts(circuits)
+            self.check_operational(circuits)
             pubs = pubs_of(circuits)
             bound = bind(pubs)
         job = self.backend.run(bound, shots=shots)
@@ -148,7 +148,7 @@ class QiskitDevice(GateDevice):
         retrieve = getattr(self.backend, "retrieve_job", None)
         return None if retrieve is None else Ticket(job, (retrieve(job), pubs_of(circuits)))
 
-    def is_passing(self, error: Exception) -> bool:
+    def is_transient(self, error: Exception) -> bool:
         """Whether a connection was lost. The errors of `requests` for that are not Python's own."""
         names = {kind.__name__ for kind in type(error).__mro__}
         return not names.isdisjoint({"ConnectionError", "Timeout", "TimeoutError"})
@@ -157,7 +157,7 @@ class QiskitDevice(GateDevice):
         return round(result[0].sum())
 
     def fingerprint(self, circuit: BoundCircuit) -> Any:
-        options = {k: v for k, v in self.sampler_options.items() if k not in _CLERICAL}
+        options = {k: v for k, v in self.sampler_options.items() if k not in _OPTIONS_NOT_HASHED}
         settings = json.dumps(options, sort_keys=True, default=lambda value: type(value).__name__)
         packed, binding = circuit
         return [self.backend.name, settings, packed.digest, packed.pub.angles[binding]]
@@ -171,8 +171,8 @@ class QiskitDevice(GateDevice):
         }
         return [type(self.backend).__name__, plain]
 
-    def check_parts(self, circuits: Sequence[BoundCircuit]) -> None:
-        """Refuse circuits that a journal's error report has put on parts that have failed since."""
+    def check_operational(self, circuits: Sequence[BoundCircuit]) -> None:
+        """Raise if the journal has put these circuits on a qubit or coupler that is now faulty."""
         if self._history is None:
             return
         present = self.chip

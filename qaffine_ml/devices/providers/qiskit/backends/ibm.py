@@ -79,7 +79,8 @@ class IBMChip(IBMDevice):
     def submit_capped(
         self, circuits: Sequence[BoundCircuit], shots: int | None, seeds: Seeds, seconds: float
     ) -> Ticket:
-        """IBM takes whole seconds. Rounding down could stop a paid job that fits, so round up."""
+        """Submit with a `max_execution_time`. IBM takes whole seconds, and rounding down could stop
+        a paid job that fits, so the cap is rounded up."""
         options = self.sampler_options
         places = (options, options.get("environment", {}))
         own_caps = [place.get("max_execution_time", _LONGEST_JOB) for place in places]
@@ -102,10 +103,10 @@ class IBMChip(IBMDevice):
         except RuntimeJobNotFound:
             return None
 
-    def is_passing(self, error: Exception) -> bool:
+    def is_transient(self, error: Exception) -> bool:
         """Whether a connection was lost or the server was busy."""
         status = _http_status(error)
-        return super().is_passing(error) if status is None else not _is_refusal(status)
+        return super().is_transient(error) if status is None else not _is_refusal(status)
 
     def never_sent(self, error: Exception) -> bool:
         """Whether the client failed before it made a request, or IBM refused the request.
@@ -119,14 +120,14 @@ class IBMChip(IBMDevice):
         return super().never_sent(error) or isinstance(error, ValueError | TypeError | QiskitError)
 
     def identity(self) -> None:
-        """A real chip is known by its name."""
+        """Return `None`, since the name of a real chip is enough to identify it."""
 
     def _send(
         self, circuits: Sequence[BoundCircuit], shots: int | None, options: dict[str, Any]
     ) -> Ticket:
         assert shots is not None
         with before_sending():
-            self.check_parts(circuits)
+            self.check_operational(circuits)
             pubs, remote = pubs_of(circuits), self.connection.remote
             session = self.connection.session if remote is None else remote.session
             twirling = options["twirling"] | self._twirled_shots(shots)

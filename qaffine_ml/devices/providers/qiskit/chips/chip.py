@@ -1,6 +1,7 @@
 """The working qubits and couplers of a Qiskit target, with the errors that it reports.
 
-An error is held as a loss: the negative log of a fidelity. The losses of a circuit's parts add up.
+An error is held as the negative log of a fidelity, here called a loss for short. It has nothing to
+do with a training loss. The losses of a circuit's parts add up.
 """
 
 import itertools
@@ -39,7 +40,7 @@ class Coupler(NamedTuple):
 
     name: str
     qubits: Edge
-    loss: float
+    neg_log_fidelity: float
     duration: float
 
 
@@ -59,10 +60,10 @@ class Chip:
         self.qubits = {i: Qubit(*qubit) for i, qubit in enumerate(self.report["qubits"]) if qubit}
         offered = [Coupler(name, (a, b), *rest) for name, (a, b), *rest in self.report["couplers"]]
         # The best gate is written last, and one in the wanted direction beats a reversed one.
-        worst_first = sorted(offered, key=lambda coupler: -coupler.loss)
+        worst_first = sorted(offered, key=lambda coupler: -coupler.neg_log_fidelity)
         self.couplers = {coupler.qubits[::-1]: coupler for coupler in worst_first}
         self.couplers |= {coupler.qubits: coupler for coupler in worst_first}
-        losses = {coupler.loss for coupler in offered}
+        losses = {coupler.neg_log_fidelity for coupler in offered}
         are_alike = len(losses) <= 1 and len(set(self.qubits.values())) == 1
         self.is_uniform = are_alike and len(self.couplers) == math.perm(len(self.qubits), 2)
         durations = [coupler.duration for coupler in offered]
@@ -94,7 +95,7 @@ class Chip:
         edges = {(qubits[one], qubits[other]) for one, other in route.uses}
         return self.qubits.keys() >= set(qubits) and self.couplers.keys() >= edges
 
-    def loss(self, route: Route, qubits: Sequence[int]) -> float:
+    def neg_log_fidelity(self, route: Route, qubits: Sequence[int]) -> float:
         """The negative log fidelity of a routed circuit on these physical qubits."""
         # A qubit waits about half of the time. The errors of its gates cover the rest.
         waited = route.depth * self._coupler_seconds / 2
@@ -102,7 +103,7 @@ class Chip:
         loss = sum(qubit.readout + waited * qubit.waiting for qubit in used)
         for (one, other), uses in route.uses.items():
             pulses = _PULSES_A_GATE * (used[one].pulse + used[other].pulse)
-            loss += uses * (self.couplers[qubits[one], qubits[other]].loss + pulses)
+            loss += uses * (self.couplers[qubits[one], qubits[other]].neg_log_fidelity + pulses)
         return loss
 
     def duration(self, route: Route, qubits: Sequence[int]) -> float:

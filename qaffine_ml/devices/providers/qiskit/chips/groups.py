@@ -35,16 +35,16 @@ class Group(NamedTuple):
     Attributes:
         qubits: The chip's qubit for each position of the route.
         route: The circuit's CNOTs on those positions.
-        loss: The negative log fidelity of the circuit there, by the reported errors.
+        neg_log_fidelity: The negative log fidelity of the circuit there, by the reported errors.
     """
 
     qubits: tuple[int, ...]
     route: Route
-    loss: float
+    neg_log_fidelity: float
 
     @property
     def fidelity(self) -> float:
-        return math.exp(-self.loss)
+        return math.exp(-self.neg_log_fidelity)
 
 
 @lru_cache(maxsize=64)
@@ -62,14 +62,14 @@ def choose_groups(chip: Chip, pattern: Pattern, *, pack: bool, seed: int = 0) ->
         )
     if not pack:
         return candidates[:1]
-    worst = candidates[0].loss + math.log(_MOST_SHOTS) / 2
+    worst = candidates[0].neg_log_fidelity + math.log(_MOST_SHOTS) / 2
     chosen: list[Group] = []
     # Where the search was cut short, the qubits that are left may hold more groups.
-    while good := [group for group in candidates if group.loss <= worst]:
+    while good := [group for group in candidates if group.neg_log_fidelity <= worst]:
         chosen += _disjoint(good[:_MOST_CANDIDATES])
         free -= {qubit for group in chosen for qubit in group.qubits}
         candidates = _candidates(chip, pattern, free, seed)
-    return sorted(chosen, key=lambda group: group.loss)
+    return sorted(chosen, key=lambda group: group.neg_log_fidelity)
 
 
 def pinned_group(chip: Chip, pattern: Pattern, layout: Sequence[int], seed: int = 0) -> Group:
@@ -83,13 +83,13 @@ def pinned_group(chip: Chip, pattern: Pattern, layout: Sequence[int], seed: int 
             f"got {list(layout)}. Leave it out, and the best ones are chosen."
         )
     found = route(pattern, topology, seed, pinned=True)
-    return Group(qubits, found, chip.loss(found, qubits))
+    return Group(qubits, found, chip.neg_log_fidelity(found, qubits))
 
 
 def rerouted(chip: Chip, group: Group, pattern: Pattern, seed: int = 0) -> Group:
     """The group that runs another pattern on the same qubits."""
     found = route(pattern, _topology_of(chip, group.qubits), seed)
-    return Group(group.qubits, found, chip.loss(found, group.qubits))
+    return Group(group.qubits, found, chip.neg_log_fidelity(found, group.qubits))
 
 
 def _candidates(chip: Chip, pattern: Pattern, free: set[int], seed: int) -> list[Group]:
@@ -111,9 +111,11 @@ def _candidates(chip: Chip, pattern: Pattern, free: set[int], seed: int) -> list
     for topology, layouts in placements.items():
         if layouts:
             found = route(pattern, topology, seed)
-            groups += [Group(qubits, found, chip.loss(found, qubits)) for qubits in layouts]
+            groups += [
+                Group(qubits, found, chip.neg_log_fidelity(found, qubits)) for qubits in layouts
+            ]
     best: dict[frozenset[int], Group] = {}
-    for group in sorted(groups, key=lambda group: (group.loss, group.qubits)):
+    for group in sorted(groups, key=lambda group: (group.neg_log_fidelity, group.qubits)):
         best.setdefault(frozenset(group.qubits), group)
     return list(best.values())
 
@@ -142,7 +144,7 @@ def _patch(
     nodes, total = [start], 0.0
     while len(nodes) < size:
         frontier = [
-            (chip.couplers[graph[node], graph[neighbour]].loss, neighbour)
+            (chip.couplers[graph[node], graph[neighbour]].neg_log_fidelity, neighbour)
             for node in nodes
             for neighbour in graph.neighbors(node)
             if neighbour not in nodes
@@ -170,7 +172,7 @@ def _disjoint(candidates: Sequence[Group]) -> list[Group]:
     """The disjoint groups that learn the most from a shot. What each learns goes as fidelity²."""
     qubits = sorted({qubit for group in candidates for qubit in group.qubits})
     holds = np.array([[qubit in group.qubits for group in candidates] for qubit in qubits], float)
-    losses = np.array([group.loss for group in candidates])
+    losses = np.array([group.neg_log_fidelity for group in candidates])
     best = optimize.milp(
         -np.exp(-2 * (losses - losses.min())),
         integrality=np.ones(len(candidates)),

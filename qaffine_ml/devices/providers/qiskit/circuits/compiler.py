@@ -58,7 +58,7 @@ _LEAST_FIDELITY = 0.25
 _COMPLEX_COST = 2.5
 
 
-class _Row(NamedTuple):
+class _LoweredCircuit(NamedTuple):
     """A circuit of RX, RY, RZ and CNOT, for the row with this number in its experiment."""
 
     gates: Sequence[Operator]
@@ -108,7 +108,7 @@ class Compiler:
         for main, members in _with_calibrations(experiments).items():
             if self._on_line(main) or not (self.pack or self.transforms):
                 groups = self._checked_groups(main)
-                total += sum(math.ceil(len(member) / len(groups)) for member in members)
+                total += _packed_count(members, groups)
             else:
                 total += len(self._compile_together(main, members).items)
         return total
@@ -119,7 +119,7 @@ class Compiler:
         for main, members in _with_calibrations(experiments).items():
             groups = self.groups(main)
             durations.append(max(self.chip.duration(g.route, g.qubits) for g in groups))
-            circuits.append(sum(math.ceil(len(member) / len(groups)) for member in members))
+            circuits.append(_packed_count(members, groups))
         return float(np.average(durations, weights=circuits)) if experiments else 0.0
 
     def groups(self, experiment: Experiment) -> list[Group]:
@@ -144,7 +144,7 @@ class Compiler:
             circuits = [circuit for member in members for circuit in member.circuits()]
             numbered = zip(counted(circuits), numbers, strict=True)
             rows = gather([self._lowered(*pair, main.shots) for pair in numbered])
-            calibrated = any(member.like is not None for member in members)
+            calibrated = any(member.calibrates is not None for member in members)
             batch = self._packed(rows.items, main, calibrated=calibrated).then(rows.read)
         return batch.then(lambda table: list(torch.from_numpy(np.array(table)).split(sizes)))
 
@@ -154,13 +154,15 @@ class Compiler:
         if not self.transforms:
             wires = cast(tuple[int, ...], tuple(circuit.measured))
             measurement = Measurement(wires, tuple(map(int, circuit.outcomes())))
-            return single(_Row(gates, circuit.qubits, measurement, number))
+            return single(_LoweredCircuit(gates, circuit.qubits, measurement, number))
         tape = make_tape(gates, qml.probs(wires=circuit.measured), shots, None)
         tapes = transformed([tape], self.transforms)
         rows = Batch([_row_of(tape, circuit.qubits, number) for tape in tapes.items], tapes.read)
         return rows.then(lambda results: read_frequencies(results[0], circuit).numpy())
 
-    def _packed(self, rows: Sequence[_Row], main: Experiment, *, calibrated: bool) -> Batch[Any]:
+    def _packed(
+        self, rows: Sequence[_LoweredCircuit], main: Experiment, *, calibrated: bool
+    ) -> Batch[Any]:
         """Build one parametrised circuit for each pattern of CNOTs.
 
         With calibration, row r runs on qubit group r mod g. Without, the groups are filled evenly.
@@ -251,15 +253,22 @@ class Compiler:
         return f"Pass tile={tile if side > tile else 2} to set_backend."
 
 
+def _packed_count(experiments: Sequence[Experiment], groups: Sequence[Group]) -> int:
+    """How many circuits these experiments take, if each circuit has a row on every group."""
+    return sum(math.ceil(len(experiment) / len(groups)) for experiment in experiments)
+
+
 def _with_calibrations(experiments: Sequence[Experiment]) -> dict[Experiment, list[Experiment]]:
     """Group experiments by the one whose qubits they run on: itself, or the one it calibrates."""
     related = defaultdict(list)
     for experiment in experiments:
-        related[experiment if experiment.like is None else experiment.like].append(experiment)
+        related[experiment if experiment.calibrates is None else experiment.calibrates].append(
+            experiment
+        )
     return related
 
 
-def _row_of(tape: QuantumScript, qubits: int, number: int) -> _Row:
+def _row_of(tape: QuantumScript, qubits: int, number: int) -> _LoweredCircuit:
     """The row for a tape that a transform has made. The transform needs all its probabilities."""
     (first, *others), wires = tape.measurements, tape.wires.tolist()
     is_probs = isinstance(first, qml.measurements.ProbabilityMP) and first.obs is None
@@ -271,4 +280,4 @@ def _row_of(tape: QuantumScript, qubits: int, number: int) -> _Row:
     check_amplitudes(2 ** len(first.wires), "Giving a transform all probabilities")
     measurement = Measurement(tuple(first.wires), tuple(range(2 ** len(first.wires))))
     gates = lower(small_gates(tape.operations))
-    return _Row(gates, max(qubits, max(wires) + 1), measurement, number)
+    return _LoweredCircuit(gates, max(qubits, max(wires) + 1), measurement, number)

@@ -2,15 +2,16 @@
 
 A measurement loses the signs of y. So the circuit interferes y with a known vector u, the probe.
 
-    0  branch  ───────X───────┤   ├─ merge ─  ⟨0|
-    1  ancilla ─┤    ├●───────┤ Σ ├─ merge ─  ⟨0| for y + u, ⟨1| for y − u
-    2  data    ─┤load├─┤ V† ├─┤   ├─┤ U ├───
-    3  data    ─┤    ├─┤    ├─┤   ├─┤   ├───
-       CNOTs      3   1   2     9     2, 1
+    0  branch ───────X───────┤   ├─ merge ─  only the shots that read 0 are kept
+    1  sign   ─┤    ├●───────┤ Σ ├─ merge ─  0 for y + u, and 1 for y − u
+    2  data   ─┤load├─┤ V† ├─┤   ├─┤ U ├───
+    3  data   ─┤    ├─┤    ├─┤   ├─┤   ├───
+       CNOTs     3   1   2     9     2, 1
 
-Every step has the same gates, so a chip routes the circuit once and binds angles. One branch holds
-x. The other waits with one vector, which the multiplexer for Σ splits into b and u. The angles of
-all rows are computed together, as arrays.
+Every step has the same gates, so a chip routes the circuit once and binds angles. Where wire 0 is
+0, the data wires hold x. Where it is 1, they hold one vector that stands for both b and u. The
+multiplexer for Σ splits that vector into the two. The angles of all rows are computed together, as
+arrays.
 """
 
 import math
@@ -36,11 +37,11 @@ OUTCOMES = tuple(range(8))
 """The basis states that hold (y + u)ᵢ and then (y − u)ᵢ, with wire 0 most significant."""
 
 _SIDE = 4
-_BRANCH, _ANCILLA, _HIGH, _LOW = range(4)
+_BRANCH, _SIGN, _HIGH, _LOW = range(4)
 
-# The multiplexer's path: the CNOTs that stand before each rotation of the ancilla, and the bits
-# of (branch, high, low) whose parity has flipped the ancilla by then.
-_BY_BRANCH, _BY_HIGH, _ADD_LOW = (_BRANCH, _ANCILLA), (_HIGH, _ANCILLA), (_LOW, _HIGH)
+# The multiplexer's path: the CNOTs that stand before each rotation of the sign wire, and the bits
+# of (branch, high, low) whose parity has flipped that wire by then.
+_BY_BRANCH, _BY_HIGH, _ADD_LOW = (_BRANCH, _SIGN), (_HIGH, _SIGN), (_LOW, _HIGH)
 _PATH = (
     ((), 0b000),
     ((_BY_BRANCH,), 0b100),
@@ -87,24 +88,28 @@ def line_circuit(experiment: Experiment) -> tuple[BroadcastCircuit, Measurement]
     """The gates of all rows of an experiment that `fits_line`, and what to measure."""
     problem = experiment.problem
     if isinstance(problem, Tiles):
-        matrices, biases, which = problem.grid.matrices, problem.offsets, to_numpy(problem.which)
+        matrices, biases, tile_index = (
+            problem.tile_set.matrices,
+            problem.biases,
+            to_numpy(problem.tile_index),
+        )
     else:
         (step,) = problem.affine_steps
         assert isinstance(step.block, DenseBlock)
         matrices, biases = step.block.entries[None], None if step.bias is None else step.bias[None]
-        which = np.zeros(len(problem.x), dtype=int)
+        tile_index = np.zeros(len(problem.x), dtype=int)
     assert experiment.probe is not None
     x, probe = _padded(problem.x), _padded(experiment.probe)
-    offsets = np.zeros_like(x) if biases is None else _padded(biases[which])
+    offsets = np.zeros_like(x) if biases is None else _padded(biases[tile_index])
     # A calibration uses few of the matrices, and only those need be factorised.
-    used, which = np.unique(which, return_inverse=True)
-    gates = line_step(_padded(matrices[used]), which, x, offsets, probe)
+    used, tile_index = np.unique(tile_index, return_inverse=True)
+    gates = line_step(_padded(matrices[used]), tile_index, x, offsets, probe)
     outcomes = OUTCOMES[: problem.width] + OUTCOMES[_SIDE : _SIDE + problem.width]
     return BroadcastCircuit(_SIDE, len(x), gates), Measurement(tuple(range(_SIDE)), outcomes)
 
 
 def line_step(
-    matrices: np.ndarray, which: np.ndarray, x: np.ndarray, bias: np.ndarray, probe: np.ndarray
+    matrices: np.ndarray, tile_index: np.ndarray, x: np.ndarray, bias: np.ndarray, probe: np.ndarray
 ) -> list[Gate]:
     """The gates that interfere y = Ax + b with a probe u, for many rows at once.
 
@@ -113,37 +118,31 @@ def line_step(
 
     Args:
         matrices: Shape (tiles, 4, 4).
-        which: Shape (rows,): the index of each row's matrix A.
+        tile_index: Shape (rows,): the index of each row's matrix A.
         x: Shape (rows, 4).
         bias: Shape (rows, 4).
         probe: Shape (rows, 4).
-
-    Raises:
-        ValueError: If an array has another shape, or is not real and finite.
     """
-    matrices = _checked("matrices", matrices, (len(matrices), 4, 4))
-    x = _checked("x", x, (len(which), 4))
-    bias = _checked("bias", bias, x.shape)
-    probe = _checked("probe", probe, x.shape)
-
     left, values, right = _rotation_svd(matrices)
-    alpha = values[which, 0]
+    alpha = values[tile_index, 0]
     terms = alpha * _length(x), _length(bias)
-    share = np.arctan2(np.sqrt(terms[1]), np.sqrt(terms[0]))
+    branch_angle = np.arctan2(np.sqrt(terms[1]), np.sqrt(terms[0]))
     scale = terms[0] + terms[1]
 
-    # Both parts of the waiting branch, as they must leave the multiplexer.
-    first = np.einsum("ri,rij->rj", _resized(bias, scale * np.sin(share)), left[which])
-    second = np.einsum("ri,rij->rj", probe, left[which])
-    waiting = np.einsum("ri,rij->rj", np.hypot(first, second), right[which])
-    kept = values[which] / np.where(alpha > 0, alpha, 1)[:, None]
-    tilts = 2 * np.concatenate([np.arccos(kept), np.arctan2(second, first)], axis=1)
+    # The vectors b and u as they must leave the multiplexer, and the one vector that enters it.
+    loaded_bias = _resized(bias, scale * np.sin(branch_angle))
+    bias_part = np.einsum("ri,rij->rj", loaded_bias, left[tile_index])
+    probe_part = np.einsum("ri,rij->rj", probe, left[tile_index])
+    both_parts = np.einsum("ri,rij->rj", np.hypot(bias_part, probe_part), right[tile_index])
+    relative_values = values[tile_index] / np.where(alpha > 0, alpha, 1)[:, None]
+    half_angles = [np.arccos(relative_values), np.arctan2(probe_part, bias_part)]
+    ry_angles = 2 * np.concatenate(half_angles, axis=1)
     return [
-        *_load(np.stack([_resized(x, scale * np.cos(share)), waiting], axis=1)),
-        *_rotation_gates(_rotation_angles(right)[which]),
-        *_multiplexer(tilts),
-        *_rotation_gates(_rotation_angles(left)[which]),
-        *_merge(share),
+        *_load(np.stack([_resized(x, scale * np.cos(branch_angle)), both_parts], axis=1)),
+        *_rotation_gates(_rotation_angles(right)[tile_index]),
+        *_multiplexer(ry_angles),
+        *_rotation_gates(_rotation_angles(left)[tile_index]),
+        *_merge(branch_angle),
     ]
 
 
@@ -154,34 +153,34 @@ def _load(states: np.ndarray) -> list[Gate]:
     basis = right[:, [0, 2, 1, 3]].swapaxes(1, 2)
     basis[:, :, 3] *= np.sign(np.linalg.det(basis))[:, None]
     return [
-        _ry(2 * np.arctan2(weights[:, 1], weights[:, 0]), _ANCILLA),
-        _cnot(_ANCILLA, _HIGH),
-        _ry(2 * np.arctan2(left[:, 1, 0], left[:, 0, 0]), _ANCILLA),
-        _cnot(_ANCILLA, _BRANCH),
+        _ry(2 * np.arctan2(weights[:, 1], weights[:, 0]), _SIGN),
+        _cnot(_SIGN, _HIGH),
+        _ry(2 * np.arctan2(left[:, 1, 0], left[:, 0, 0]), _SIGN),
+        _cnot(_SIGN, _BRANCH),
         *_rotation_gates(_rotation_angles(basis)),
     ]
 
 
-def _multiplexer(tilts: np.ndarray) -> list[Gate]:
-    """Take the ancilla from a copy of the branch to RY(tilts[branch, high, low])|0⟩.
+def _multiplexer(ry_angles: np.ndarray) -> list[Gate]:
+    """Take the sign wire from a copy of the branch to RY(ry_angles[branch, high, low])|0⟩.
 
     The path leaves some entries flipped, and X·RY(π − θ)|0⟩ is RY(θ)|0⟩.
     """
-    rotations = np.where(_SIGNS[:, -1] < 0, math.pi - tilts, tilts)
+    rotations = np.where(_SIGNS[:, -1] < 0, math.pi - ry_angles, ry_angles)
     rotations[:, 4:] -= math.pi
     gates = []
     for (cnots, _), angles in zip(_PATH, (rotations @ _SIGNS).T / 8, strict=True):
-        gates += [*(_cnot(*wires) for wires in cnots), _ry(angles, _ANCILLA)]
+        gates += [*(_cnot(*wires) for wires in cnots), _ry(angles, _SIGN)]
     return gates
 
 
-def _merge(share: np.ndarray) -> list[Gate]:
+def _merge(branch_angle: np.ndarray) -> list[Gate]:
     """Bring Ax + b and u to where the branch reads 0, and let them interfere."""
     return [
-        _ry(-share, _BRANCH),
-        _cnot(_ANCILLA, _BRANCH),
-        _ry(-share, _BRANCH),
-        _ry(np.full_like(share, -math.pi / 2), _ANCILLA),
+        _ry(-branch_angle, _BRANCH),
+        _cnot(_SIGN, _BRANCH),
+        _ry(-branch_angle, _BRANCH),
+        _ry(np.full_like(branch_angle, -math.pi / 2), _SIGN),
     ]
 
 
@@ -209,7 +208,23 @@ def _rotation_angles(rotations: np.ndarray) -> np.ndarray:
     high = np.einsum("rij,rj->ri", outer, low)
     angles = np.stack([_euler_angles(high), _euler_angles(low)], axis=2)
     angles[:, 1] = angles[:, 1, ::-1]
+    _check_angles(angles, rotations)
     return angles
+
+
+def _check_angles(angles: np.ndarray, rotations: np.ndarray) -> None:
+    """Raise unless the `_rotation_gates` of these angles make these matrices, up to a sign."""
+    cos, sin = np.cos(angles / 2), np.sin(angles / 2)
+    ry = np.stack([cos, -sin, sin, cos], axis=-1).reshape(-1, 3, 2, 2, 2)
+    layers = (ry[:, :, 0, :, None, :, None] * ry[:, :, 1, None, :, None, :]).reshape(-1, 3, 4, 4)
+    cnot = [0, 1, 3, 2]  # A CNOT exchanges the last two rows.
+    made = layers[:, 2] @ (layers[:, 1] @ layers[:, 0][:, cnot])[:, cnot]
+    signs = np.sign(np.einsum("rij,rij->r", made, rotations))[:, None, None]
+    if not np.allclose(signs * made, rotations, rtol=0, atol=1e-9):
+        raise RuntimeError(
+            "The gates of a 4×4 tile do not make its matrix. Nothing was sent. This is a fault of "
+            "qaffine_ml: please report it."
+        )
 
 
 def _quaternion_units(j: np.ndarray, k: np.ndarray) -> np.ndarray:
@@ -255,13 +270,5 @@ def _cnot(control: int, target: int) -> Gate:
 
 def _padded(tensor: Tensor) -> np.ndarray:
     """A tensor filled with zeros, up to four entries along each axis but the first."""
-    return np.pad(to_numpy(tensor), [(0, 0), *((0, _SIDE - size) for size in tensor.shape[1:])])
-
-
-def _checked(name: str, array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    array = np.asarray(array)
-    if array.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}, got {array.shape}.")
-    if np.iscomplexobj(array) or not np.isfinite(array).all():
-        raise ValueError(f"{name} must be real and finite for a step on a line of qubits.")
-    return array.astype(float)
+    widths = [(0, 0), *((0, _SIDE - size) for size in tensor.shape[1:])]
+    return np.pad(to_numpy(tensor).astype(float), widths)

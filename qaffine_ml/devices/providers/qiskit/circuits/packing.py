@@ -128,7 +128,7 @@ class BoundCircuit(NamedTuple):
 
 def pack(
     chip: Chip,
-    rows: BroadcastCircuit,
+    circuit: BroadcastCircuit,
     measurement: Measurement,
     groups: Sequence[Group],
     group_of_row: np.ndarray,
@@ -138,7 +138,7 @@ def pack(
     queues = [np.flatnonzero(group_of_row == group) for group in range(len(used))]
     # A group that has run out of rows starts over, so that its neighbours see no change.
     assignment = np.stack([np.resize(queue, max(map(len, queues))) for queue in queues], axis=1)
-    binding_of_row = np.empty(rows.rows, dtype=int)
+    binding_of_row = np.empty(circuit.rows, dtype=int)
     for queue in queues:
         binding_of_row[queue] = np.arange(len(queue))
 
@@ -149,7 +149,7 @@ def pack(
             raise unusable("no shots for a circuit")
         return counts[:, :-1] / totals
 
-    packed = PackedCircuit(chip, rows, measurement, [groups[group] for group in used], assignment)
+    packed = PackedCircuit(chip, circuit, measurement, [groups[g] for g in used], assignment)
     return Batch([BoundCircuit(packed, binding) for binding in range(len(assignment))], frequencies)
 
 

@@ -43,7 +43,7 @@ def test_a_chip_is_packed_with_disjoint_live_lines(name, least, rng):
         assert all(target["cz"][pair].error < 0.05 for pair in itertools.pairwise(group.qubits))
         assert all(target["measure"][(qubit,)].error < 0.2 for qubit in group.qubits)
     (best,) = choose_groups(Chip(target), rows.pattern, pack=False)
-    assert best.loss <= groups[0].loss <= groups[-1].loss
+    assert best.neg_log_fidelity <= groups[0].neg_log_fidelity <= groups[-1].neg_log_fidelity
 
 
 def test_dead_qubits_and_couplers_are_left_out():

@@ -5,6 +5,7 @@ import pennylane as qml
 import pytest
 from scipy.stats import ortho_group
 
+from qaffine_ml.devices.providers.qiskit.circuits import line
 from qaffine_ml.devices.providers.qiskit.circuits.line import OUTCOMES, line_step
 
 
@@ -79,15 +80,8 @@ def test_the_load_sees_only_the_norm_of_the_matrix():
         np.testing.assert_allclose(loaded, x**2 / (x**2).sum(1, keepdims=True), atol=1e-13)
 
 
-@pytest.mark.parametrize(
-    ("x", "message"),
-    [
-        (np.ones((50, 3)), r"x must have shape \(50, 4\)"),
-        (np.full((50, 4), 1j), "x must be real and finite"),
-        (np.full((50, 4), np.nan), "x must be real and finite"),
-    ],
-)
-def test_bad_rows_are_refused(x, message):
-    matrices, which, _, bias, probe = random_rows(0)
-    with pytest.raises(ValueError, match=message):
-        line_step(matrices, which, x, bias, probe)
+def test_wrong_angles_are_caught_before_they_are_sent(monkeypatch):
+    right_angles = line._euler_angles  # noqa: SLF001
+    monkeypatch.setattr(line, "_euler_angles", lambda rows: right_angles(rows) + 1e-6)
+    with pytest.raises(RuntimeError, match="do not make its matrix"):
+        line_step(*random_rows(0))

@@ -26,7 +26,7 @@ from qaffine_ml.nn.sequence import AffineSequence
 from qaffine_ml.readout.estimate import Estimate
 from qaffine_ml.template.affine import Affine
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Affine",

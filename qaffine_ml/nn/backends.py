@@ -39,15 +39,14 @@ def _warns_of_dropped_options(function: Function) -> Function:
         layers = quantum_layers(model) if isinstance(model, nn.Module) else []
         before = [settings_of(layer) for layer in layers]
         function(model, *arguments, **given)
-        in_use = map(_options_in_use, before, map(settings_of, layers))
         decided = {*given, "gather"} if given.get("tile", 0) is None else set(given)
-        if dropped := sorted({name for names in in_use for name in names} - decided):
-            name = dropped[0]
-            default = inspect.signature(function).parameters[name].default
+        if dropped := sorted(options_in_use(before, layers) - decided):
+            parameters = inspect.signature(function).parameters
+            defaults = ", ".join(f"{name}={parameters[name].default!r}" for name in dropped)
             warnings.warn(
-                f"This model had {' and '.join(dropped)}, which set_backend has dropped: each call "
-                f"starts afresh. Pass an option again to keep it, or pass "
-                f"{name}={default!r} to drop it without this warning.",
+                f"This model had {', '.join(dropped)}, which set_backend has dropped: each call "
+                f"starts afresh. Pass an option again to keep it, or pass {defaults} to drop it "
+                "without this warning.",
                 stacklevel=2,
             )
         return model
@@ -76,7 +75,8 @@ def set_backend(
     """Move every quantum layer of a model to a backend, in place. If one cannot move, none does.
 
     Each call starts afresh: of the options, only `diff_method` stays if it is not given. A warning
-    names any option that the model loses in this way, apart from `shots`, `seed` and `progress`.
+    names any option that the model loses in this way and that the new backend could use, apart from
+    `shots`, `seed` and `progress`.
 
     Args:
         model: Any module that holds quantum layers, or one such layer.
@@ -163,8 +163,13 @@ def move(
         model.register_forward_pre_hook(AffineLayer._refuse_early)  # noqa: SLF001
 
 
+def options_in_use(before: Sequence[Settings], layers: Sequence[QuantumModule]) -> set[str]:
+    """The options that these layers had before a move, of those that their new backends can use."""
+    pairs = zip(before, map(settings_of, layers), strict=True)
+    return {name for old, new in pairs for name in _options_in_use(old, new)}
+
+
 def _options_in_use(old: Settings, new: Settings) -> list[str]:
-    """The options that a layer had, of those that its new backend could use too."""
     was, device = old.backend.device.options, new.backend.device
     sends_circuits = device.runs_circuits
     sends_shots = sends_circuits and not new.backend.exact

@@ -20,12 +20,12 @@ from qaffine_ml.circuits.tiling import TileOptions
 from qaffine_ml.devices.backend import Backend
 from qaffine_ml.devices.jobs.budget import Bill, Budget
 from qaffine_ml.devices.journal.coding import key_of
-from qaffine_ml.nn.backends import move
-from qaffine_ml.nn.module import QuantumModule
+from qaffine_ml.nn.backends import move, options_in_use
+from qaffine_ml.nn.module import QuantumModule, settings_of
 from qaffine_ml.readout.forecast import ErrorTerms
 
 _HEADER = (
-    *("layer", "tile", "gather", "shots", "shots a tile", "pack", "calibrate"),
+    *("layer", "tile", "gather", "shots a row", "shots a tile", "pack", "calibrate"),
     *("share of error", "jobs", "seconds"),
 )
 
@@ -57,9 +57,11 @@ class Plan:
     ) -> nn.Module:
         """Move the model to the backend with the planned options, in place, and return it.
 
-        The arguments are those of `set_backend`. A journal also keeps the options themselves. So a
-        script that is started again replays its jobs, even if the chip now reports other errors
-        and the same call of `plan` has chosen differently.
+        These four arguments mean what they do in `set_backend`. Each call starts afresh, and warns
+        if the model loses a budget, a journal, transforms or sampler options in this way.
+
+        A journal also keeps the planned options. So a script that is started again replays its
+        jobs, even if the chip now reports other errors and `plan` has chosen differently.
         """
         backends = {}
         for pack in self._lines[0].layer.backends:
@@ -83,7 +85,14 @@ class Plan:
                 "the backend that they have. Move them with qaffine_ml.set_backend.",
                 stacklevel=2,
             )
+        before = [settings_of(layer) for layer in targets]
         move(self._model, targets)
+        if lost := sorted(options_in_use(before, list(targets)) - _options_of(backends[False])):
+            warnings.warn(
+                f"This model had {', '.join(lost)}, which apply has dropped: each call starts "
+                "afresh. To keep a budget or a journal, pass it to apply again.",
+                stacklevel=2,
+            )
         return self._model
 
     def __repr__(self) -> str:
@@ -123,7 +132,8 @@ def plan(
         backend: Anything that `set_backend` takes.
         x: The first input of the module.
         *inputs: Its other inputs.
-        seconds: The most that the call may cost. The plan then has the least error for that.
+        seconds: What this one call is to cost at most. The plan then has the least error for that.
+            Every call costs again, and a larger batch costs more: only a `Budget` enforces a limit.
         error: The largest expected ‖ŷ − y‖/‖y‖ of the model's whole output. The plan then takes
             the fewest seconds for that, or the fewest shots if the device states no times.
         backward: Plan a training step, whose price includes the backward pass.
@@ -154,7 +164,12 @@ def plan(
     if device.needs_shots and device.limits.qubits is not None:
         backends[True] = connect(pack=True)
 
-    traced = dry_calls(model, (x, *inputs), keywords, backward=backward)
+    try:
+        traced = dry_calls(model, (x, *inputs), keywords, backward=backward)
+    except TypeError as refusal:
+        if misplaced := sorted(keywords.keys() & {"journal", "budget", "seed", "progress"}):
+            refusal.add_note(f"Pass {', '.join(misplaced)} to apply, and not to plan.")
+        raise
     found = sensitivities(model, (x, *inputs), keywords)
     layers = [
         PlannedLayer(name, module, calls, backends)
@@ -165,10 +180,10 @@ def plan(
     tensors = [traced[0].problem.x, *model.parameters()]
     request = [device.name, *target, backward, [layer.name for layer in layers]]
     result = Plan(model, lines, connect, key_of([request, *map(to_numpy, tensors)]))
-    if result.error > 1:
+    if seconds is not None and result.error > 1:
         warnings.warn(
             f"This plan's output will be mostly noise: its expected error is {result.error:.2g} "
-            "times the signal. Allow more seconds, or pass fewer rows.",
+            "times the signal. Plan with error=0.3, say, to learn what a useful output would cost.",
             RuntimeWarning,
             stacklevel=2,
         )
@@ -181,6 +196,18 @@ def _target(seconds: float | None, error: float | None) -> Target:
     if seconds is None:
         return Target("error", check_positive("error", error))
     return Target("seconds", check_positive("seconds", seconds))
+
+
+def _options_of(backend: Backend) -> set[str]:
+    """The options of `set_backend` that a plan chooses, or that the user gave for this backend."""
+    options = backend.device.options
+    given = {
+        "budget": backend.budget,
+        "journal": options.journal,
+        "sampler_options": options.sampler_options,
+    }
+    chosen = {"tile", "gather", "pack", "mitigation"}
+    return chosen | {name for name, value in given.items() if value is not None}
 
 
 def _quantum_layers(model: nn.Module) -> list[tuple[str, QuantumModule]]:

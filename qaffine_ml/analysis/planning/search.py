@@ -20,6 +20,8 @@ from qaffine_ml.analysis.planning.offers import Choice, Offer, PlannedLayer
 _WORTH_NO_CALIBRATION = 1.1
 # Near the least possible error the price has no bound. So the advice is this many times that error.
 _ABOVE_LEAST_ERROR = 1.2
+# With a larger error than this, an output is not worth advising.
+_USELESS_ERROR = 0.5
 # A target that is out of reach asks for endless shots. Offers are priced with at most this many.
 _MOST_TRIAL_SHOTS = 2**16
 
@@ -72,7 +74,7 @@ def choose(layers: Sequence[PlannedLayer], target: Target) -> list[Chosen]:
             return chosen
         # More shots can take more jobs than an offer counted, and each job has its own price.
         aim = aim._replace(value=aim.value - max(target.excess(exact), target.value / 1000))
-    raise ValueError(_what_can_be_met(offers, target, layers[0].unit))
+    raise ValueError(_what_can_be_met(offers, target, layers))
 
 
 def _checked_offers(layers: Sequence[PlannedLayer], target: Target) -> Offers:
@@ -100,22 +102,31 @@ def _best(offers: Offers, target: Target) -> Picks:
     return calibrated if is_as_good and target.excess(calibrated) <= 0 else free
 
 
-def _what_can_be_met(offers: Offers, target: Target, unit: str) -> str:
+def _what_can_be_met(offers: Offers, target: Target, layers: Sequence[PlannedLayer]) -> str:
     nearest = target._replace(value=0).best(offers)
     if target.kind == "seconds":
         return (
-            f"No plan takes only {target.value:g} seconds. The cheapest fits "
+            f"No plan is as cheap as seconds={target.value:g}. The cheapest needs "
             f"seconds={_rounded_up(cost_of(nearest)):g}, and has an error of about "
             f"{error_of(nearest):.2g}. Allow more seconds, or pass fewer rows."
         )
     least = error_of(nearest)
     if least == math.inf:
         return "No plan has a finite error: a row's success probability is 0."
+    if least > _USELESS_ERROR:
+        _, worst = max(
+            (error_of([pick]), layer.name) for pick, layer in zip(nearest, layers, strict=True)
+        )
+        return (
+            f"No plan has an error of only {target.value:g}. The device's own errors leave about "
+            f"{least:.2g}, because the circuit of the layer {worst} is too deep for it. A dense "
+            "AffineLayer can be cut into tiles, which are shallow. Use one, or a better device."
+        )
     advised = _rounded_up(_ABOVE_LEAST_ERROR * least)
     return (
         f"No plan has an error of only {target.value:g}. The device's own errors leave about "
         f"{least:.2g}, however many shots are taken. error={advised:g} can be met, in about "
-        f"{_rounded_up(cost_of(_best(offers, Target('error', advised)))):,.0f} {unit}."
+        f"{_rounded_up(cost_of(_best(offers, Target('error', advised)))):,.0f} {layers[0].unit}."
     )
 
 

@@ -254,7 +254,9 @@ class Plugin(GateDevice):
                 f"backend={self.name!r} needs a plugin. Install it: pip install {self.package}"
             )
         near = difflib.get_close_matches(self.name, [*installed, "emulator"], n=1)
-        hint = f"Did you mean {near[0]!r}?" if near else "Install its PennyLane plugin with pip."
+        hint = "Install its PennyLane plugin with pip, or for a Qiskit backend pass the object."
+        if near:
+            hint = f"Did you mean {near[0]!r}?"
         raise ValueError(
             f"backend must be a PennyLane device, its name or 'emulator'; got {self.name!r}. {hint}"
         )

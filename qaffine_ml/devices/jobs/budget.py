@@ -45,7 +45,10 @@ def bill_of(circuits: int, shots: int | None, jobs: int, timing: Timing | None) 
 
 
 class BudgetExceededError(RuntimeError):
-    """A call was refused because its `Budget` could not pay for it. Nothing was sent."""
+    """A batch was refused because its `Budget` could not pay for it.
+
+    Nothing of that batch was sent, but earlier layers of the same pass may have been paid for.
+    """
 
 
 class Budget:
@@ -53,7 +56,8 @@ class Budget:
 
     A batch that it cannot pay for in full is refused. A job that was sent stays charged even if
     the device then fails, and one that never left this machine costs nothing. Without arguments
-    a budget refuses nothing, and is a meter. Threads may share one.
+    a budget refuses nothing, and is a meter. Threads may share one. A script that is started again
+    makes a new budget, and can spend its whole allowance again.
 
     Args:
         circuits: How many circuits may be sent in all, or `None` for any number.
@@ -143,7 +147,12 @@ class Charges:
 
     def check(self, circuits: int, jobs: int) -> None:
         """Refuse a batch that the budget cannot pay for."""
-        check(self._budget, bill_of(circuits, self._shots, jobs, self._timing))
+        try:
+            check(self._budget, bill_of(circuits, self._shots, jobs, self._timing))
+        except BudgetExceededError as refusal:
+            if self._budget.jobs_spent:
+                refusal.add_note("That is the call of one layer. Earlier layers may be paid for.")
+            raise
 
     @contextmanager
     def for_jobs(self, sizes: Sequence[int]) -> Iterator[None]:

@@ -3,6 +3,7 @@
 import copy
 import math
 import re
+import warnings
 
 import pennylane as qml
 import pytest
@@ -117,7 +118,7 @@ def test_the_table_holds_the_options_of_set_backend():
         qa.set_backend(
             by_hand.get_submodule(name),
             device,
-            number(line["shots"]),
+            number(line["shots a row"]),
             tile=number(line["tile"]),
             gather=line["gather"] == "yes",
             pack=line["pack"] == "yes",
@@ -132,7 +133,7 @@ def test_the_table_holds_the_options_of_set_backend():
 def test_no_other_split_of_the_shots_has_a_smaller_error():
     model, x = network(), torch.randn(20, 8)
     plan = qa.plan(model, "lightning.qubit", x, error=0.02)
-    first, last = (number(line["shots"]) for line in lines_of(plan).values())
+    first, last = (number(line["shots a row"]) for line in lines_of(plan).values())
     for moved in (-first // 5, first // 5):
         qa.set_backend(model[0], "lightning.qubit", first + moved)
         qa.set_backend(model[2], "lightning.qubit", last - moved)
@@ -161,15 +162,15 @@ def test_an_output_without_a_gradient_takes_each_layers_own_error():
 
     layer, x = qa.AffineLayer(4, 4), torch.randn(10, 4)
     plans = [qa.plan(model, "emulator", x, error=0.1) for model in (layer, Classes(layer))]
-    shots = [number(line["shots"]) for plan in plans for line in lines_of(plan).values()]
+    shots = [number(line["shots a row"]) for plan in plans for line in lines_of(plan).values()]
     assert shots[0] == pytest.approx(shots[1], abs=1)
 
 
 def test_too_few_seconds_are_refused_with_a_figure_that_works(tmp_path):
     model, x, service = network(), torch.randn(4, 8), timed_service(tmp_path)
-    with pytest.raises(ValueError, match="No plan takes only 3 seconds") as refusal:
+    with pytest.raises(ValueError, match="No plan is as cheap as seconds=3") as refusal:
         qa.plan(model, service, x, seconds=3)
-    advised = float(re.search(r"seconds=([\d.]+)", str(refusal.value))[1])
+    advised = float(re.search(r"needs seconds=([\d.]+)", str(refusal.value))[1])
     with pytest.warns(RuntimeWarning, match="mostly noise"):
         assert qa.plan(model, service, x, seconds=advised).seconds <= advised
 
@@ -196,6 +197,17 @@ def test_a_layer_that_the_call_does_not_reach_is_named():
         qa.plan(model, "emulator", x, error=0.1).apply()
 
 
+def test_a_second_plan_does_not_drop_a_budget_or_a_journal_in_silence(tmp_path):
+    plan = qa.plan(network(), Hardware(), torch.randn(2, 8), error=0.1)
+    options = {"budget": qa.Budget(shots=10), "journal": tmp_path / "run.db"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        plan.apply(**options)
+        plan.apply(**options)
+    with pytest.warns(UserWarning, match="had budget, journal, which apply has dropped"):
+        plan.apply()
+
+
 def test_a_narrow_simulator_gets_tiles():
     plan = qa.plan(
         qa.AffineLayer(16, 16), qml.device("lightning.qubit", wires=4), torch.ones(16), error=0.1
@@ -217,3 +229,8 @@ def test_a_narrow_simulator_gets_tiles():
 def test_bad_arguments(backend, figures, message):
     with pytest.raises(ValueError, match=message):
         qa.plan(network(), backend, torch.randn(2, 8), **figures)
+
+
+def test_an_argument_of_apply_is_sent_there():
+    with pytest.raises(TypeError, match="Pass budget to apply"):
+        qa.plan(network(), "emulator", torch.randn(2, 8), error=0.1, budget=qa.Budget())

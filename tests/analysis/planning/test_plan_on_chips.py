@@ -58,6 +58,14 @@ def test_an_error_below_the_chips_own_is_refused_with_one_that_works():
     assert plan.seconds == pytest.approx(int(seconds.replace(",", "")), rel=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:.*would drown")
+def test_a_layer_that_is_too_deep_for_the_chip_is_named():
+    stencil = qa.BandedEncoding([0.35, 0.5, 0.15], [-1, 0, 1], 32)
+    model = nn.Sequential(qa.AffineLayer(4, 32), qa.AffineLayer(32, 32, encoding=stencil))
+    with pytest.raises(ValueError, match="layer 1 is too deep"):
+        qa.plan(model, fake("Fez"), torch.randn(1, 4), error=0.1)
+
+
 def test_a_poor_chip_gets_smaller_tiles():
     from qiskit.providers.fake_provider import GenericBackendV2
 

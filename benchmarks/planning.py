@@ -17,14 +17,14 @@ import qaffine_ml as qa
 
 FREE_SECONDS = 600
 SECONDS_A_JOB = 2
-PLANS = [{"seconds": 8}, {"seconds": 20}, {"error": 0.13}]
+PLANS = [{"seconds": 8}, {"seconds": 20}, {"seconds": 80}]
 # The tiles of each layer, by its place in the network, and the shots a tile that a user might set.
 TILES = {0: 3136, 2: 48}
 SHOTS_BY_HAND = {0: 64, 2: 512}
 # The error at which the network is fine-tuned, which is about that of the cheapest plan.
 ERROR_IN_FINE_TUNING = 0.45
 # A delay between shots in microseconds, and the share of qubits that we assume to start excited.
-DELAYS = [(50, 0.01), (20, 0.03), (20, 0.1)]
+DELAYS = [(250, 0.0), (50, 0.01), (20, 0.03), (20, 0.1)]
 
 
 def fake(name: str) -> object:

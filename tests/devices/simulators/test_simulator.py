@@ -68,7 +68,7 @@ def test_the_runs_do_not_grow_with_the_rows_but_the_bill_does(name):
         assert budget.circuits_spent == cost.circuits
         runs.append(tracker.totals["executions"])
         bills.append(budget.circuits_spent)
-    assert runs[0] == runs[1] <= 6
+    assert runs[0] == runs[1] <= 7  # A gated network takes most, since it runs part by part.
     assert bills[1] == 10 * bills[0]
 
 

@@ -67,7 +67,7 @@ def test_a_calibration_runs_on_the_wires_of_the_rows_that_it_corrects():
     qa.set_backend(layer, device, 4000, pack=True, mitigation="calibrate")
     assert_close(layer(x), y, 0.15)
     rows, last, known, *_ = (tape.measurements[0].wires.tolist() for tape in device.tapes)
-    # The first known row does not take the seat that is free beside the third row.
+    # The calibration starts a circuit of its own, although the third row leaves a group free.
     assert (rows, last, known) == ([*range(6)], [*range(3)], [*range(6)])
 
 

@@ -60,13 +60,13 @@ class Tiles(Problem):
 
     Attributes:
         tile_set: The matrices of the tiles.
-        biases: The bias of each tile, of shape (tiles, outputs of a tile), or `None`.
+        tile_biases: The bias of each tile, of shape (tiles, outputs of a tile), or `None`.
         has_bias: For each tile, whether its circuit loads its bias. The others have a bias of zero.
         tile_index: For each row, the index of its tile.
     """
 
     tile_set: TileSet = field(kw_only=True)
-    biases: Tensor | None = field(kw_only=True)
+    tile_biases: Tensor | None = field(kw_only=True)
     has_bias: Tensor = field(kw_only=True)
     tile_index: Tensor = field(kw_only=True)
 
@@ -80,17 +80,19 @@ class Tiles(Problem):
 
     def row(self, index: int) -> Problem:
         tile = int(self.tile_index[index])
-        bias = self.biases[tile] if self.biases is not None and self.has_bias[tile] else None
+        bias = None
+        if self.tile_biases is not None and self.has_bias[tile]:
+            bias = self.tile_biases[tile]
         return Problem(self.x[index : index + 1], (Step(self.tile_set.block(tile), bias),))
 
     def fullness(self) -> Tensor:
         entries = self.tile_set.matrices.count_nonzero((1, 2))
-        if self.biases is not None:
-            entries = entries + self.biases.count_nonzero(1)
+        if self.tile_biases is not None:
+            entries = entries + self.tile_biases.count_nonzero(1)
         return super().fullness() + entries[self.tile_index]
 
     def output(self) -> Tensor:
-        return self.through(self.tile_set.matrices, self.biases)
+        return self.through(self.tile_set.matrices, self.tile_biases)
 
     def through(self, matrices: Tensor, biases: Tensor | None) -> Tensor:
         """The rows through these matrices and biases, one of each for each tile."""
@@ -102,8 +104,8 @@ class Tiles(Problem):
     @cached_property
     def terms(self) -> Tensor:
         terms = [self.tile_set.norms[self.tile_index] * norm(self.x)]
-        if self.biases is not None:
-            terms.append(norm(self.biases)[self.tile_index])
+        if self.tile_biases is not None:
+            terms.append(norm(self.tile_biases)[self.tile_index])
         return torch.stack(terms, dim=1)
 
 
@@ -136,7 +138,7 @@ class Tiling:
             cut.pieces[row, piece],
             (first,),
             tile_set=cut.tile_set,
-            biases=cut.biases,
+            tile_biases=cut.biases,
             has_bias=cut.has_bias,
             tile_index=cut.tile_index.expand_as(scales)[row, block_row, piece],
         )

@@ -217,13 +217,15 @@ def _tiles(tiles: Tiles, wires: int | None) -> Batch[Tensor]:
     tile_set, (outputs, inputs) = tiles.tile_set, tiles.tile_set.tile
     side = 2 ** qubits_for(max(outputs, inputs))
     index = index_qubits(response_rows(side, is_complex=tile_set.matrices.is_complex()))
-    ancillas = 1 + (tiles.biases is not None)
+    ancillas = 1 + (tiles.tile_biases is not None)
     if ancillas + index + qubits_for(len(tile_set) * side) > _room(wires):
         return _rows_of(Experiment(tiles).circuits(), tiles)
     directions = None
-    if tiles.biases is not None:  # Each bias keeps its own relative precision, as each tile does.
-        lengths = norm(tiles.biases)[:, None]
-        directions = padded(tiles.biases / nonzero(lengths), side).reshape(-1)
+    if (
+        tiles.tile_biases is not None
+    ):  # Each bias keeps its own relative precision, as each tile does.
+        lengths = norm(tiles.tile_biases)[:, None]
+        directions = padded(tiles.tile_biases / nonzero(lengths), side).reshape(-1)
 
     def read(measured: Tensor) -> Tensor:
         measured = measured.reshape(-1, len(tile_set), side)[:, :, :outputs]

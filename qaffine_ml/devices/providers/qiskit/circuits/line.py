@@ -90,7 +90,7 @@ def line_circuit(experiment: Experiment) -> tuple[BroadcastCircuit, Measurement]
     if isinstance(problem, Tiles):
         matrices, biases, tile_index = (
             problem.tile_set.matrices,
-            problem.biases,
+            problem.tile_biases,
             to_numpy(problem.tile_index),
         )
     else:

@@ -71,7 +71,8 @@ class Budget:
         shots_spent: The shots sent so far.
         jobs_spent: The jobs that carried them.
         seconds_spent: The seconds of those jobs: the usage that the provider has reported, or else
-            the estimate. A job of an earlier run counts too, if this run collects it.
+            the estimate. A job that this run collects from an earlier one counts only with its
+            reported usage.
     """
 
     def __init__(

@@ -64,7 +64,7 @@ class JobRunner:
                 self._send(jobs, lambda _: seeds)
         except BaseException:
             if self._entries is not None:
-                self._entries.give_back()
+                self._entries.end_run()
             raise
         if len(jobs) > 1:  # An error in reading the results belongs to no single job.
             self._job_id = None
@@ -93,6 +93,11 @@ class JobRunner:
                 if self._entries.is_calibrated:
                     then += ", but pays for this calibrated batch again unless all of it was run"
             error.add_note(f"A new run with journal='{self._entries.path}' {then}.")
+            if not self._entries.starts_a_run:
+                error.add_note(
+                    "Restart Python for that (in a notebook, the kernel). Calling the model again "
+                    "in this process pays anew for its earlier layers."
+                )
 
     def _replay(self, entries: BatchEntries) -> None:
         """Take the journal's results, and collect the jobs that an earlier run left in a queue."""

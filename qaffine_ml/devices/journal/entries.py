@@ -38,8 +38,8 @@ class BatchEntries:
         keys = [key_of(circuit + self._identity) for circuit in circuits]
         self.path, self.is_calibrated = journal.path, calibrated_jobs is not None
         self._journal, self._device, self._shots, self._keys = journal, device, shots, keys
-        self._is_first = not journal.has_served
-        journal.has_served = True
+        self.starts_a_run = not journal.is_running
+        journal.is_running = True
         if calibrated_jobs is None:
             found = journal.take_each(keys)
         else:
@@ -87,7 +87,7 @@ class BatchEntries:
             )
         elif self._entries:
             return
-        elif self._is_first and journal.has_given(self._keys):
+        elif self.starts_a_run and journal.has_given(self._keys):
             why = (
                 "has results for these circuits, but this process has had them already, so fresh "
                 "shots are paid for. To replay them, restart Python (in a notebook, the kernel), "
@@ -123,3 +123,8 @@ class BatchEntries:
         """Let a later batch have these entries. A call that failed and is repeated finds them."""
         entries, self._entries = list(self._entries.values()), {}
         self._journal.give_back(entries)
+
+    def end_run(self) -> None:
+        """Note that the batch has failed. The next one starts a run, and may expect a replay."""
+        self.give_back()
+        self._journal.is_running = False

@@ -61,10 +61,11 @@ class Journal:
 
     Attributes:
         path: The file.
-        has_served: Whether a batch has looked into it through this object.
+        is_running: Whether a run is under way: a batch has looked into the file through this
+            object, and the latest one did not fail.
     """
 
-    has_served = False
+    is_running = False
 
     def __init__(self, path: Any) -> None:
         if not isinstance(path, str | os.PathLike):

@@ -73,6 +73,17 @@ def test_a_killed_script_goes_on_where_it_was(tmp_path, journal):
     assert torch.equal(resumed, train(Service(tmp_path / "unbroken", job_circuits=2)))
 
 
+def test_a_retry_in_the_same_process_is_told_that_earlier_layers_are_paid_again(tmp_path, journal):
+    model, x = torch.nn.Sequential(qa.AffineLayer(2, 2), qa.AffineLayer(2, 2)), torch.randn(1, 2)
+    service = Service(tmp_path / "jobs")
+    qa.set_backend(model, service, 1000, journal=journal)
+    service.ends["job-2"] = FAILED
+    with pytest.raises(DeviceError, match="Restart Python"):
+        model(x)
+    with pytest.warns(UserWarning, match="this process has had them already"):
+        model(x)
+
+
 @pytest.mark.parametrize("seed", [None, 3])
 @pytest.mark.parametrize(
     ("fault", "error", "jobs"), [("Ctrl-C", KeyboardInterrupt, 12), ("failure", DeviceError, 13)]

@@ -75,6 +75,11 @@ def is_plain(tensor: Tensor) -> bool:
     return unwrapped(tensor) is tensor
 
 
+def is_vmapped(tensor: Tensor) -> bool:
+    """Whether `tensor` stands for one slice of a batch, under `torch.vmap`."""
+    return unwrapped(tensor).ndim > tensor.ndim
+
+
 def plain_copy(tensor: Tensor) -> Tensor:
     """A `precise` copy of the values, with no graph. Under `torch.vmap`, of the first slice."""
     plain = unwrapped(tensor).detach()

@@ -1,5 +1,6 @@
 """The calls of each quantum layer in a dry run of a model, with their price and their error."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from qaffine_ml._queuing import without_queuing
-from qaffine_ml._tensors import nonzero, norm, precise
+from qaffine_ml._tensors import is_vmapped, nonzero, norm, precise
 from qaffine_ml.analysis.sensitivity import sensitivities
 from qaffine_ml.circuits.circuit import Circuit
 from qaffine_ml.circuits.experiment import Experiment
@@ -123,7 +124,30 @@ def dry_calls(
 ) -> list[Traced]:
     """The calls of a forward pass, or of a training step, whatever mode torch is in now."""
     with torch.inference_mode(False), torch.set_grad_enabled(backward):
-        return trace(model, inputs, keywords, backward=backward)
+        calls = trace(model, inputs, keywords, backward=backward)
+    if any(is_vmapped(t) for call in calls for t in (*call.problem.tensors(), *call.cotangents)):
+        raise ValueError(
+            "A model cannot be priced if torch.vmap reaches a quantum layer, as it also does in "
+            "torch.func.jacrev. Call the layer on the whole batch, and use torch.autograd.grad."
+        )
+    return calls
+
+
+def warn_if_errors_stop_short(entries: Sequence[Entry]) -> None:
+    """Name the layers with shots whose errors cannot be followed to the model's output."""
+    names = [
+        entry.name
+        for entry in entries
+        if None in entry.sensitivities and entry.quotes[0].backend.shots is not None
+    ]
+    if names:
+        warnings.warn(
+            f"No gradient leads from the model's output back to {', '.join(names)}, as under "
+            "torch.no_grad() or behind a detach, an argmax or a reentrant checkpoint. The expected "
+            "error takes such a layer's own relative error, and the model's may be far larger.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def by_layer(

@@ -7,7 +7,7 @@ from torch import nn
 
 from qaffine_ml._limits import LimitError
 from qaffine_ml._queuing import without_queuing
-from qaffine_ml.analysis.entries import Entry, entries_of
+from qaffine_ml.analysis.entries import Entry, entries_of, warn_if_errors_stop_short
 from qaffine_ml.analysis.report import check_positive, figure, table
 from qaffine_ml.cost.counting import step_calls
 from qaffine_ml.devices.jobs.budget import Bill
@@ -68,6 +68,7 @@ class Resources:
 
     @property
     def error(self) -> float:
+        warn_if_errors_stop_short(self._entries)
         return sum((entry.error for entry in self._entries), ErrorTerms()).error
 
     def shots_for(self, error: float) -> int:
@@ -105,7 +106,8 @@ def resources(
         x: The first input of the module.
         *inputs: Its other inputs.
         backward: Count a whole training step: the forward pass with gradients on, and the backward
-            pass to every parameter and input that requires a gradient.
+            pass to every parameter and input that requires a gradient. Otherwise the call is
+            priced as under `torch.no_grad()`, which is cheaper for `"probs"` and `"expval"`.
         **keywords: Its keyword inputs.
 
     Example:

@@ -18,9 +18,10 @@ def check_method(method: str, backend: Backend, blocks: Sequence[Block], *, embe
     obstacles = {other: _obstacle(other, backend, blocks, embedded) for other in METHODS}
     if obstacles[method]:
         working = ", ".join(repr(other) for other, obstacle in obstacles.items() if not obstacle)
+        shots = "without shots" if backend.shots is None else "with shots"
         raise ValueError(
             f"diff_method={method!r} cannot be used: {obstacles[method]}. With this encoding on "
-            f"{backend.name} with shots={backend.shots}, use one of {working}."
+            f"{backend.name} {shots}, use one of {working}."
         )
 
 

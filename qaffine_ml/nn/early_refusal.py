@@ -27,6 +27,7 @@ from qaffine_ml._torch_private import (
 from qaffine_ml.circuits.problem import Problem
 from qaffine_ml.cost.pricing import Quote
 from qaffine_ml.devices.jobs.budget import Bill, Budget, check, has_ceiling
+from qaffine_ml.devices.opening import Disconnected
 from qaffine_ml.nn.module import (
     QuantumModule,
     StandIn,
@@ -60,6 +61,8 @@ def refuse_early(model: nn.Module, args: tuple[Any, ...]) -> None:
     bills: dict[Budget, Bill] = {}
     for quote in _quotes(model, args[0]):
         backend = quote.backend
+        if isinstance(backend.device, Disconnected):
+            break  # The layer itself says what to do.
         with without_queuing(), torch.no_grad():
             if quote.strategy.tile is None:
                 backend.device.check(quote.problem)

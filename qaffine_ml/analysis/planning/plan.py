@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,8 +11,8 @@ import torch
 from torch import nn
 
 from qaffine_ml._queuing import without_queuing
-from qaffine_ml._tensors import to_numpy
-from qaffine_ml.analysis.entries import by_layer, dry_calls
+from qaffine_ml._tensors import plain_copy
+from qaffine_ml.analysis.entries import by_layer, dry_calls, warn_if_errors_stop_short
 from qaffine_ml.analysis.planning.offers import Choice, PlannedLayer
 from qaffine_ml.analysis.planning.search import Chosen, Target, choose
 from qaffine_ml.analysis.report import check_positive, figure, table
@@ -22,6 +23,7 @@ from qaffine_ml.devices.jobs.budget import Bill, Budget
 from qaffine_ml.devices.journal.coding import key_of
 from qaffine_ml.nn.backends import move, options_in_use
 from qaffine_ml.nn.module import QuantumModule, settings_of
+from qaffine_ml.nn.tracing import Traced
 from qaffine_ml.readout.forecast import ErrorTerms
 
 _HEADER = (
@@ -61,7 +63,8 @@ class Plan:
         if the model loses a budget, a journal, transforms or sampler options in this way.
 
         A journal also keeps the planned options. So a script that is started again replays its
-        jobs, even if the chip now reports other errors and `plan` has chosen differently.
+        jobs, even if the chip now reports other errors and `plan` has chosen differently. A warning
+        then says that the earlier options are used.
         """
         backends = {}
         for pack in self._lines[0].layer.backends:
@@ -71,7 +74,15 @@ class Plan:
             )
         chosen = [_as_data(line) for line in self._lines]
         if (file := backends[False].device.options.journal) is not None:
-            chosen = file.note(f"plan {self._key}", chosen.copy)
+            earlier = file.note(f"plan {self._key}", chosen.copy)
+            if earlier != chosen:
+                warnings.warn(
+                    f"The journal {file.path} has an earlier plan for this call. Its options are "
+                    "used in place of this plan's, so that its jobs replay. qaffine_ml.resources "
+                    "shows their price and error. To use this plan, give it a new journal.",
+                    stacklevel=2,
+                )
+            chosen = earlier
 
         targets: dict[QuantumModule, tuple[Backend, TileOptions | None]] = {}
         for line, (choice, shots) in zip(self._lines, map(_from_data, chosen), strict=True):
@@ -136,7 +147,8 @@ def plan(
             Every call costs again, and a larger batch costs more: only a `Budget` enforces a limit.
         error: The largest expected ‖ŷ − y‖/‖y‖ of the model's whole output. The plan then takes
             the fewest seconds for that, or the fewest shots if the device states no times.
-        backward: Plan a training step, whose price includes the backward pass.
+        backward: Plan a training step, whose price includes the backward pass. Otherwise the plan
+            is for a call under `torch.no_grad()`, which is cheaper for `"probs"` and `"expval"`.
         sampler_options: For an IBM backend, the options of its sampler.
         **keywords: The module's keyword inputs.
 
@@ -170,6 +182,8 @@ def plan(
         if misplaced := sorted(keywords.keys() & {"journal", "budget", "seed", "progress"}):
             refusal.add_note(f"Pass {', '.join(misplaced)} to apply, and not to plan.")
         raise
+    if backward:
+        traced = [_after_training(call) for call in traced]
     found = sensitivities(model, (x, *inputs), keywords)
     layers = [
         PlannedLayer(name, module, calls, backends)
@@ -177,9 +191,10 @@ def plan(
     ]
     with torch.inference_mode(False), torch.no_grad(), without_queuing():
         lines = choose(layers, target)
-    tensors = [traced[0].problem.x, *model.parameters()]
-    request = [device.name, *target, backward, [layer.name for layer in layers]]
-    result = Plan(model, lines, connect, key_of([request, *map(to_numpy, tensors)]))
+    warn_if_errors_stop_short([line.entry for line in lines])
+    request = [device.name, *target, backward, repr(sampler_options)]
+    state = [[layer.name for layer in layers], [module.training for module in model.modules()]]
+    result = Plan(model, lines, connect, key_of([request, state, *map(_summary, traced)]))
     if seconds is not None and result.error > 1:
         warnings.warn(
             f"This plan's output will be mostly noise: its expected error is {result.error:.2g} "
@@ -196,6 +211,22 @@ def _target(seconds: float | None, error: float | None) -> Target:
     if seconds is None:
         return Target("error", check_positive("error", error))
     return Target("seconds", check_positive("seconds", seconds))
+
+
+def _after_training(call: Traced) -> Traced:
+    """The call with a tiny number in place of each zero of a parameter that trains.
+
+    A tile of zeros is not paid for, but the first training step fills it.
+    """
+    x, *parameters = call.problem.tensors()
+    filled = [p + 1e-9 * (p == 0) if p.requires_grad else p for p in parameters]
+    return replace(call, problem=call.problem.with_parameters([x, *filled]))
+
+
+def _summary(call: Traced) -> list[tuple[torch.Size, str]]:
+    """The shapes and norms of a call's tensors, by which a journal recognises its plan."""
+    tensors = [*call.problem.tensors(), call.output]
+    return [(tensor.shape, f"{plain_copy(tensor).norm():.6g}") for tensor in tensors]
 
 
 def _options_of(backend: Backend) -> set[str]:

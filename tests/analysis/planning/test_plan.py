@@ -2,8 +2,10 @@
 
 import copy
 import math
+import pickle
 import re
 import warnings
+from contextlib import nullcontext
 
 import pennylane as qml
 import pytest
@@ -161,9 +163,59 @@ def test_an_output_without_a_gradient_takes_each_layers_own_error():
             return super().forward(x).argmax(1)
 
     layer, x = qa.AffineLayer(4, 4), torch.randn(10, 4)
-    plans = [qa.plan(model, "emulator", x, error=0.1) for model in (layer, Classes(layer))]
+    plans = [qa.plan(layer, "emulator", x, error=0.1)]
+    with pytest.warns(RuntimeWarning, match="No gradient leads .* back to 0,"):
+        plans.append(qa.plan(Classes(layer), "emulator", x, error=0.1))
     shots = [number(line["shots a row"]) for plan in plans for line in lines_of(plan).values()]
     assert shots[0] == pytest.approx(shots[1], abs=1)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_an_error_that_cannot_be_followed_to_the_output_is_not_given_in_silence(mode):
+    class Differences(nn.Sequential):
+        @mode()
+        def forward(self, x):
+            return super().forward(x).diff(dim=0)
+
+    model, x = Differences(qa.AffineLayer(4, 4)), 1 + 0.1 * torch.randn(16, 4)
+    with pytest.warns(RuntimeWarning, match="the model's may be far larger"):
+        qa.plan(model, "emulator", x, error=0.05).apply()
+    cost = qa.resources(model, x)
+    with pytest.warns(RuntimeWarning, match="the model's may be far larger"):
+        assert cost.error == pytest.approx(0.05, rel=0.05)
+
+
+@pytest.mark.parametrize("bias", [True, False])
+@pytest.mark.parametrize("initialise", [nn.init.zeros_, nn.init.eye_])
+def test_a_training_plan_pays_for_the_tiles_that_training_will_fill(tmp_path, initialise, bias):
+    layer, x, meter = qa.AffineLayer(8, 8, bias), torch.randn(2, 8), qa.Budget()
+    initialise(layer.weight)
+    plan = qa.plan(layer, timed_service(tmp_path), x, seconds=20, backward=True)
+    plan.apply(budget=meter)
+    optimiser = torch.optim.SGD(layer.parameters(), 0.1)
+    for _ in range(2):
+        before = meter.seconds_spent
+        (layer(x) - 1).square().mean().backward()
+        optimiser.step()
+    assert meter.seconds_spent - before == pytest.approx(plan.seconds)
+
+
+def test_a_model_in_bfloat16_is_planned():
+    layer, x = qa.AffineLayer(2, 2, dtype=torch.bfloat16), torch.randn(3, 2).bfloat16()
+    assert qa.plan(layer, "emulator", x, error=0.1).error == pytest.approx(0.1, rel=0.05)
+
+
+@pytest.mark.parametrize("transform", [torch.vmap, torch.func.jacrev])
+def test_a_layer_under_vmap_is_refused_by_name(transform):
+    class Mapped(nn.Sequential):
+        def forward(self, x):
+            return transform(self[0])(x)
+
+    model, x = Mapped(qa.AffineLayer(2, 2, shots=1000)), torch.randn(3, 2)
+    with pytest.raises(ValueError, match=r"cannot be priced if torch\.vmap"):
+        qa.resources(model, x)
+    with pytest.raises(ValueError, match=r"cannot be priced if torch\.vmap"):
+        qa.plan(model, "emulator", x, error=0.1)
 
 
 def test_too_few_seconds_are_refused_with_a_figure_that_works(tmp_path):
@@ -182,11 +234,40 @@ def test_a_journal_keeps_the_plan_when_the_prices_change(tmp_path):
         service.timing = Timing(2.0, shot)
         plan = qa.plan(model, service, x, seconds=100)
         (restart := tmp_path / f"{shot}.db").write_bytes(journal.read_bytes() if outputs else b"")
+        with pytest.warns(UserWarning, match="an earlier plan") if outputs else nullcontext():
+            plan.apply(journal=restart, seed=0)
         with torch.no_grad():
-            outputs.append(plan.apply(journal=restart, seed=0)(x))
+            outputs.append(model(x))
         journal = restart
     assert len(service.sent) == 2
     assert torch.equal(*outputs)
+
+
+def test_a_journal_keeps_the_plans_of_two_calls_apart(tmp_path):
+    class Search(nn.Sequential):
+        def forward(self, query, documents):
+            return self[0](query) @ self[1](documents).T
+
+    model, query = Search(qa.AffineLayer(4, 2), qa.AffineLayer(4, 2)), torch.randn(1, 4)
+    for documents in (torch.randn(2, 4), torch.randn(20, 4)):
+        plan = qa.plan(model, timed_service(tmp_path / "jobs"), query, documents, seconds=30)
+        plan.apply(journal=tmp_path / "run.db")
+        assert qa.resources(model, query, documents).seconds == pytest.approx(plan.seconds)
+
+
+def test_a_journal_keeps_the_plans_for_training_and_for_evaluation_apart(tmp_path):
+    model, x = nn.Sequential(qa.AffineLayer(6, 4), nn.BatchNorm1d(4)), 1 + torch.randn(16, 6) / 10
+    for training in (False, True):
+        plan = qa.plan(model.train(training), "lightning.qubit", x, error=0.05)
+        plan.apply(journal=tmp_path / "run.db")
+        assert qa.resources(model, x).error == pytest.approx(plan.error)
+
+
+def test_an_unpickled_model_asks_for_its_device_and_not_for_another_budget(tmp_path):
+    model, x = network(), torch.randn(2, 8)
+    qa.plan(model, timed_service(tmp_path), x, seconds=30).apply(budget=qa.Budget(seconds=40))
+    with pytest.raises(RuntimeError, match="saved without its device"):
+        pickle.loads(pickle.dumps(model))(x)
 
 
 def test_a_layer_that_the_call_does_not_reach_is_named():

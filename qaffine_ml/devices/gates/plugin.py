@@ -224,7 +224,7 @@ class Plugin(GateDevice):
 
     def warn(self, message: str) -> None:
         """Warn from `__init__`, and point at the user's call of `set_backend`."""
-        warnings.warn(message, stacklevel=7)
+        warnings.warn(message, stacklevel=8)
 
     def _may_run_in_parts(self, device: Any) -> bool:
         """Whether cutting up a job changes neither the shots drawn nor what a tracker counts."""

@@ -99,9 +99,12 @@ def entries_of(
     keywords: Mapping[str, Any],
     *,
     backward: bool = False,
-    errors: bool = False,
+    forward_only: bool = False,
 ) -> list[Entry]:
-    """An entry for each layer that is called, or a single one for a template."""
+    """An entry for each layer that is called, or a single one for a template.
+
+    With `forward_only`, the entries hold neither errors nor any gradient that the model takes.
+    """
     if isinstance(model, Affine):
         if len(inputs) > 1 or inputs[0] is not None or keywords:
             raise ValueError("An Affine holds its own x. Call resources(op) without one.")
@@ -113,8 +116,11 @@ def entries_of(
         with without_queuing():
             return [_template_entry(model)]
     traced = dry_calls(model, inputs, keywords, backward=backward)
+    if forward_only:
+        traced = [replace(call, cotangents=[]) for call in traced]
+    refuse_vmap(traced)
     is_noisy = [call.settings.backend.shots is not None for call in traced]
-    found = sensitivities(model, inputs, keywords) if errors and any(is_noisy) else []
+    found = sensitivities(model, inputs, keywords) if any(is_noisy) and not forward_only else []
     layers = by_layer(model, traced, is_noisy, found)
     return [entry_of(name, calls) for name, calls in layers.values()]
 
@@ -124,13 +130,16 @@ def dry_calls(
 ) -> list[Traced]:
     """The calls of a forward pass, or of a training step, whatever mode torch is in now."""
     with torch.inference_mode(False), torch.set_grad_enabled(backward):
-        calls = trace(model, inputs, keywords, backward=backward)
+        return trace(model, inputs, keywords, backward=backward)
+
+
+def refuse_vmap(calls: Sequence[Traced]) -> None:
+    """Refuse calls that ran under `torch.vmap`, since their tensors cannot be read afterwards."""
     if any(is_vmapped(t) for call in calls for t in (*call.problem.tensors(), *call.cotangents)):
         raise ValueError(
             "A model cannot be priced if torch.vmap reaches a quantum layer, as it also does in "
             "torch.func.jacrev. Call the layer on the whole batch, and use torch.autograd.grad."
         )
-    return calls
 
 
 def warn_if_errors_stop_short(entries: Sequence[Entry]) -> None:
@@ -217,6 +226,21 @@ def _filled(rows: Tensor) -> Tensor:
     A tile of zeros is not paid for, but the shot noise of an earlier layer may fill it.
     """
     return rows + (rows == 0) * (1e-9 * nonzero(norm(rows)))[:, None]
+
+
+def after_training(call: Traced) -> Traced:
+    """The call with a tiny number in place of each zero of a parameter that trains.
+
+    A tile of zeros is not paid for, but the first training step fills it.
+    """
+
+    def filled(parameter: Tensor) -> Tensor:
+        return _filled(precise(parameter).reshape(1, -1)).reshape(parameter.shape)
+
+    x, *parameters = call.problem.tensors()
+    with torch.inference_mode(False), torch.enable_grad():
+        parameters = [filled(p) if p.requires_grad else p for p in parameters]
+        return replace(call, problem=call.problem.with_parameters([x, *parameters]))
 
 
 def _template_entry(op: Affine) -> Entry:

@@ -44,7 +44,7 @@ def draw(
         ```
     """
     drawings = []
-    for entry in entries_of(model, (x, *inputs), keywords):
+    for entry in entries_of(model, (x, *inputs), keywords, forward_only=True):
         if not entry.experiments:
             drawings.append(f"{entry.name}\nno circuit: every tile has nothing to multiply")
             continue

@@ -118,7 +118,7 @@ def resources(
         assert qa.resources(layer, x, backward=True).circuits == 16
         ```
     """
-    return Resources(entries_of(model, (x, *inputs), keywords, backward=backward, errors=True))
+    return Resources(entries_of(model, (x, *inputs), keywords, backward=backward))
 
 
 def _line(name: str, entries: Sequence[Entry]) -> list[str]:

@@ -23,6 +23,15 @@ def test_a_drawing_names_the_wires_and_the_stages():
     assert positions == sorted(positions)
 
 
+def test_a_model_that_takes_a_jacobian_is_drawn_as_its_forward_pass():
+    class Jacobian(torch.nn.Sequential):
+        def forward(self, x):
+            return torch.func.jacrev(self[0])(x)
+
+    layer, x = qa.AffineLayer(2, 2, shots=1000), torch.randn(3, 2)
+    assert qa.draw(Jacobian(layer), x) == qa.draw(torch.nn.Sequential(layer), x)
+
+
 def test_a_drawing_of_the_gates_shows_every_cnot():
     op = qa.Affine([1.0, 2.0], [([[1.0, 2.0], [3.0, 4.0]], [1.0, 0.0])])
     assert qa.draw(op, gates=True).count("●") == qa.resources(op).cnots

@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +11,13 @@ from torch import nn
 
 from qaffine_ml._queuing import without_queuing
 from qaffine_ml._tensors import plain_copy
-from qaffine_ml.analysis.entries import by_layer, dry_calls, warn_if_errors_stop_short
+from qaffine_ml.analysis.entries import (
+    after_training,
+    by_layer,
+    dry_calls,
+    refuse_vmap,
+    warn_if_errors_stop_short,
+)
 from qaffine_ml.analysis.planning.offers import Choice, PlannedLayer
 from qaffine_ml.analysis.planning.search import Chosen, Target, choose
 from qaffine_ml.analysis.report import check_positive, figure, table
@@ -182,8 +187,9 @@ def plan(
         if misplaced := sorted(keywords.keys() & {"journal", "budget", "seed", "progress"}):
             refusal.add_note(f"Pass {', '.join(misplaced)} to apply, and not to plan.")
         raise
+    refuse_vmap(traced)
     if backward:
-        traced = [_after_training(call) for call in traced]
+        traced = [after_training(call) for call in traced]
     found = sensitivities(model, (x, *inputs), keywords)
     layers = [
         PlannedLayer(name, module, calls, backends)
@@ -211,16 +217,6 @@ def _target(seconds: float | None, error: float | None) -> Target:
     if seconds is None:
         return Target("error", check_positive("error", error))
     return Target("seconds", check_positive("seconds", seconds))
-
-
-def _after_training(call: Traced) -> Traced:
-    """The call with a tiny number in place of each zero of a parameter that trains.
-
-    A tile of zeros is not paid for, but the first training step fills it.
-    """
-    x, *parameters = call.problem.tensors()
-    filled = [p + 1e-9 * (p == 0) if p.requires_grad else p for p in parameters]
-    return replace(call, problem=call.problem.with_parameters([x, *filled]))
 
 
 def _summary(call: Traced) -> list[tuple[torch.Size, str]]:

@@ -200,6 +200,15 @@ def test_a_training_plan_pays_for_the_tiles_that_training_will_fill(tmp_path, in
     assert meter.seconds_spent - before == pytest.approx(plan.seconds)
 
 
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_a_training_plan_counts_the_gradients_of_angles_in_any_mode(tmp_path, mode):
+    layer, x, meter = qa.AffineLayer(2, 2, encoding="ansatz"), torch.randn(2, 2), qa.Budget()
+    with mode():
+        plan = qa.plan(layer, timed_service(tmp_path), x, seconds=60, backward=True)
+    plan.apply(budget=meter)(x).sum().backward()
+    assert meter.seconds_spent == pytest.approx(plan.seconds)
+
+
 def test_a_model_in_bfloat16_is_planned():
     layer, x = qa.AffineLayer(2, 2, dtype=torch.bfloat16), torch.randn(3, 2).bfloat16()
     assert qa.plan(layer, "emulator", x, error=0.1).error == pytest.approx(0.1, rel=0.05)

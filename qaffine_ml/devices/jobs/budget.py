@@ -71,8 +71,8 @@ class Budget:
         shots_spent: The shots sent so far.
         jobs_spent: The jobs that carried them.
         seconds_spent: The seconds of those jobs: the usage that the provider has reported, or else
-            the estimate. A job that this run collects from an earlier one counts only with its
-            reported usage.
+            the estimate. If a journal collects a job that an earlier process sent, that job's
+            reported usage counts too, but no estimate of it.
     """
 
     def __init__(

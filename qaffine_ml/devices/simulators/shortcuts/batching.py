@@ -221,9 +221,8 @@ def _tiles(tiles: Tiles, wires: int | None) -> Batch[Tensor]:
     if ancillas + index + qubits_for(len(tile_set) * side) > _room(wires):
         return _rows_of(Experiment(tiles).circuits(), tiles)
     directions = None
-    if (
-        tiles.tile_biases is not None
-    ):  # Each bias keeps its own relative precision, as each tile does.
+    if tiles.tile_biases is not None:
+        # Each bias keeps its own relative precision, as each tile does.
         lengths = norm(tiles.tile_biases)[:, None]
         directions = padded(tiles.tile_biases / nonzero(lengths), side).reshape(-1)
 
